@@ -1,0 +1,1 @@
+"""Check a Questionnaire, and compile it into an immutable scoring plan."""
