@@ -1,0 +1,174 @@
+"""Read the answers of a QuestionnaireResponse, at any depth of groups."""
+
+from dataclasses import replace
+from typing import Any
+
+from promsync.errors import InvalidResponseError
+from promsync.instruments.extensions import Json
+from promsync.instruments.extensions import walk as walk_items
+from promsync.instruments.options import code_system_weight, option_from, stated_weight
+from promsync.instruments.plan import BLANK, Answer, Item, Plan
+from promsync.scoring import answers as parse
+from promsync.scoring.values import Response
+
+MAX_DEPTH = 50
+
+
+def _loosely(link_id: str) -> str:
+    return link_id.strip("/ ").casefold()
+
+
+class AnswerReader:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._blank = [BLANK] * len(plan.items)
+        self._known = {item["linkId"] for item in walk_items(plan.questionnaire)}
+        self._near = {_loosely(item.link_id): item.link_id for item in plan.items}
+        self._follows_author = any(rule.expression for rule in plan.rules)
+        # Nearly every answer is a bare code of ours. These tables settle it without the checks that others need.
+        self._usual = {
+            item.link_id: (item.slot, {o.code: o for o in item.options if _is_bare_coding(o)}) for item in plan.items
+        }
+
+    def fill(self, response: Response, resource: Json) -> None:
+        answers, problems, strays = self._blank.copy(), list[str](), list[str]()
+        response.answers = answers
+        try:
+            self._walk(resource.get("item") or (), response, answers, problems, strays, 1)
+        except (TypeError, AttributeError, LookupError, ValueError):
+            problems.append("its items are not laid out as FHIR defines; correct the response where it was made")
+        if strays:
+            names = ", ".join(name[:40] for name in strays[:5])
+            if near := [name for name in strays if _loosely(name) in self._near]:
+                problems.append(f"linkId {near[0]} should be spelled {self._near[_loosely(near[0])]}")
+            elif answers == self._blank and not problems:
+                problems.append(f"no answered linkId ({names}) is in {self._plan.name}; check the instrument's version")
+            response.warnings = (*response.warnings, f"Items that are not in the instrument were ignored: {names}.")
+        if problems:
+            response.problem = "; ".join(problems)
+
+    def _walk(
+        self, items: Any, response: Response, answers: list[Answer], problems: list[str], strays: list[str], depth: int
+    ) -> None:
+        if depth > MAX_DEPTH:
+            problems.append(f"its items are nested more than {MAX_DEPTH} deep, which is the limit")
+            return
+        usual = self._usual
+        for node in items:
+            if "item" in node:
+                self._walk(node["item"], response, answers, problems, strays, depth + 1)
+            if "answer" not in node:
+                continue
+            try:
+                slot, options = usual[node["linkId"]]
+                (element,) = node["answer"]
+                coding = element["valueCoding"]
+                option = options[coding["code"]]
+                is_plain = len(element) == 1 and "extension" not in coding and answers[slot] is BLANK
+                if is_plain and ("display" not in coding or coding["display"] == option.display):
+                    answers[slot] = option
+                    continue
+            except (KeyError, ValueError, TypeError):
+                pass
+            for element in node["answer"] or ():
+                if "item" in element:
+                    self._walk(element["item"], response, answers, problems, strays, depth + 1)
+            try:
+                self._take(node, response, answers, strays)
+            except InvalidResponseError as error:
+                problems.append(f"{node['linkId']} {error}")
+
+    def _take(self, node: Json, response: Response, answers: list[Answer], strays: list[str]) -> None:
+        item = self._plan.by_link_id.get(node["linkId"])
+        if item is None:
+            if node["linkId"] not in self._known and node["answer"]:
+                strays.append(node["linkId"])
+        elif item.slot < len(answers):
+            earlier = answers[item.slot]
+            given = [self._answer(item, element, response) for element in node["answer"] or ()]
+            answers[item.slot] = parse.several(item, [*(earlier.parts or (earlier,)), *given])
+        else:
+            for element in node["answer"] or ():
+                if carried := _carried(element):
+                    response.carried = {**(response.carried or {}), item.slot: carried}
+
+    def _answer(self, item: Item, element: Json, response: Response) -> Answer:
+        given = [(key, value) for key, value in element.items() if key.startswith("value") and value is not None]
+        if not given:
+            return BLANK
+        if len(given) > 1:
+            raise InvalidResponseError("has an answer with several values")
+        answer = self._value(item, *given[0], response)
+        theirs = stated_weight(element)
+        if theirs is None or theirs == answer.weight or answer is BLANK:
+            return answer
+        if answer.weight is not None or not self._follows_author:
+            used = "the response's" if self._follows_author else "the Questionnaire's"
+            response.warnings = (
+                *response.warnings,
+                f"{item.link_id} carries a weight that differs from the Questionnaire's; {used} was used.",
+            )
+        # SDC's weight() prefers the response's own weight. A declared scale trusts only its instrument.
+        return replace(answer, weight=theirs) if self._follows_author else answer
+
+    def _value(self, item: Item, key: str, value: Any, response: Response) -> Answer:
+        if key == "valueCoding":
+            return self._coding(item, value, response)
+        if isinstance(value, bool):
+            if item.type != "boolean":
+                raise parse.refusal(item)
+            return item.options[value]
+        if not item.options and item.type in ("choice", "open-choice", "attachment", "reference", "url", "time"):
+            return replace(option_from({key: value}, None), element={key: value})
+        if key == "valueQuantity":
+            return _quantity(item, value)
+        if isinstance(value, int | float):
+            return parse.from_number(item, value)
+        if isinstance(value, str):
+            return parse.from_text(item, value)
+        raise parse.refusal(item)
+
+    def _coding(self, item: Item, coding: Json, response: Response) -> Answer:
+        code, system = str(coding.get("code", "")), coding.get("system")
+        labelled = parse.option_by_label(item, coding.get("display") or "")
+        fitting = [
+            o for o in item.options if not system or o.element.get("valueCoding", {}).get("system", system) == system
+        ]
+        option = parse.option_by_code(replace(item, options=tuple(fitting)), code) if code else labelled
+        if option and labelled and labelled is not option:
+            raise InvalidResponseError("has the code of one option and the display of another; check the form's codes")
+        if option:
+            return option
+        if item.type in ("choice", "open-choice") and item.open:
+            contained = [
+                *(response.resource or {}).get("contained", ()),
+                *self._plan.questionnaire.get("contained", ()),
+            ]
+            return option_from({"valueCoding": coding}, code_system_weight(coding, contained))
+        if not code or (item.options and item.type != "boolean"):
+            raise parse.refusal(item)
+        return parse.from_text(item, code)
+
+
+def _is_bare_coding(option: Answer) -> bool:
+    return "valueCoding" in option.element and "system" not in option.element["valueCoding"]
+
+
+def _quantity(item: Item, quantity: Json) -> Answer:
+    number, unit = quantity.get("value"), quantity.get("code", quantity.get("unit"))
+    if isinstance(number, bool) or not isinstance(number, int | float) or "comparator" in quantity:
+        raise parse.refusal(item)
+    if item.type == "quantity":
+        return Answer(str(number), None, f"{number} {unit or ''}".strip(), {"valueQuantity": quantity})
+    if unit and unit not in (item.unit or {}).values():
+        raise InvalidResponseError(f"is not in the item's unit ({(item.unit or {}).get('code', 'none')}); convert it")
+    return parse.from_number(item, number)
+
+
+def _carried(element: Json) -> Answer | None:
+    for key, value in element.items():
+        if key.startswith("value") and value is not None:
+            number = value.get("value") if isinstance(value, dict) else value
+            number = parse.read_number(number) if isinstance(number, str) else number
+            return option_from({key: value}, number if isinstance(number, int | float) else None)
+    return None

@@ -1,0 +1,72 @@
+"""Does a mapping fit a project's dictionary? Asked before any record is read."""
+
+from dataclasses import replace
+
+from promsync.errors import InputError
+from promsync.instruments.extensions import NOT_APPLICABLE
+from promsync.redcap.dictionary import Dictionary, Field
+from promsync.redcap.mapping import ItemField, Mapping
+from promsync.scoring.answers import match_code, option_by_code, option_by_label
+
+
+def fit(mapping: Mapping, dictionary: Dictionary) -> Mapping:
+    """The mapping as this project has it: what the project lacks is gone, and all the rest is required."""
+    if mapping.form not in dictionary.forms:
+        raise InputError(
+            f"{mapping.where}: form: the project has no form {mapping.form}; "
+            "draft a mapping for its own names with `promsync mappings suggest`"
+        )
+    problems, items = [], []
+    for entry in mapping.items:
+        key = f"items.{entry.item.link_id}"
+        if field := dictionary.field_of(entry.field):
+            items.append(replace(entry, optional=False))
+            if problem := _misfit(entry, field, mapping.form):
+                problems.append(f"{key}: {problem}")
+        elif not entry.optional:
+            problems.append(f"{key}: the project has no field {entry.field}; add the field, or correct the name")
+    has_date = mapping.date in dictionary.fields
+    if mapping.date and not has_date and not mapping.date_optional:
+        problems.append(f"date: the project has no field {mapping.date}; correct the name, or set it to false")
+    if problems:
+        raise InputError("\n".join(f"{mapping.where}: {problem}" for problem in problems))
+    return replace(mapping, items=tuple(items), date=mapping.date if has_date else "", date_optional=False)
+
+
+def unmapped_choices(entry: ItemField, field: Field) -> list[str]:
+    """Choices that would make a response invalid."""
+    if not entry.item.options or entry.field != field.name:
+        return []
+    return [code for code in field.choices if _option_code(entry, code) is None]
+
+
+def _option_code(entry: ItemField, code: str) -> str | None:
+    if entry.codes is not None:
+        listed = match_code(code, entry.codes)
+        return None if listed is None else entry.codes[listed]
+    option = option_by_code(entry.item, code)
+    return option.code if option else None
+
+
+def _misfit(entry: ItemField, field: Field, form: str) -> str | None:
+    item = entry.item
+    if field.form != form:
+        return f"{field.name} is on the form {field.form}, not on {form}; map a field of that form"
+    if field.type == "descriptive" or (field.type == "checkbox" and entry.field == field.name and not item.repeats):
+        example = f", such as {field.columns[0]}" if field.columns else ""
+        return f"{field.name} is a {field.type} field, which holds no single answer; name a column{example}"
+    if entry.field != field.name or not item.options:
+        return None
+    remedy = "give `codes`, or let `promsync mappings suggest` draft them"
+    if field.type == "slider" and entry.codes is None and field.limits != (str(item.low), str(item.high)):
+        return f"the slider {field.name} does not run from {item.low} to {item.high}; {remedy}"
+    reached = {_option_code(entry, code) for code in field.choices}
+    unreached = [option.code for option in item.options if option.code not in reached | {NOT_APPLICABLE}]
+    # Codes that only overlap, as 1–5 and 0–4 do, would give wrong scores with no error.
+    if (strays := unmapped_choices(entry, field)) and unreached:
+        return f"{field.name} has the code {', '.join(strays)} but no choice for {', '.join(unreached)}; {remedy}"
+    for code, label in field.choices.items() if entry.codes is None else ():
+        meant = option_by_label(item, label)
+        if meant and _option_code(entry, code) not in (meant.code, None):
+            return f'{field.name} stores "{label}" as {code}, where the instrument has {meant.code}; {remedy}'
+    return None
