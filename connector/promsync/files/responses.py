@@ -1,0 +1,20 @@
+"""The one reader of response files, behind `score`, `sync`, `analyze` and `report`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from promsync.files.documents import is_json
+from promsync.files.exports import Export
+from promsync.files.fhir_files import FhirFile, holds_fhir
+from promsync.files.options import ReadOptions
+from promsync.files.tables import open_file
+from promsync.redcap.mapping import Mapping
+
+ResponseFile = Export | FhirFile
+
+
+def open_responses(path: Path, mappings: Sequence[Mapping], options: ReadOptions) -> ResponseFile:
+    file = open_file(path, options.encoding)
+    if not isinstance(file, Path) and is_json(file) and holds_fhir(file):
+        return FhirFile(file, [mapping.plan for mapping in mappings], options)
+    return Export(file, mappings, options)
