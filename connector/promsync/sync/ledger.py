@@ -1,0 +1,172 @@
+"""What each sink holds for one job: keyed hashes and reasons, never answers."""
+
+import sqlite3
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
+
+import orjson
+
+from promsync.exchange import Delivery, chunks
+from promsync.scoring.values import Response
+from promsync.sync.state import Key
+
+NOTHING = b""
+_IN_LIST = "(SELECT value FROM json_each(?))"
+
+
+class Holding(NamedTuple):
+    digest: bytes | None
+    """`NOTHING` if the sink holds nothing. None while a write is under way, when it might hold anything."""
+    hold: str
+
+
+@dataclass(frozen=True)
+class Position:
+    source: str | None = None
+    settings: bytes | None = None
+    cursor: str | None = None
+    full_at: str | None = None
+
+
+def is_private(response: Response, private_records: bool) -> bool:
+    """Is the record id a medical record number, or made from one?"""
+    patient = response.patient_id
+    return private_records or patient == response.record or (len(patient) > 3 and patient in response.record)
+
+
+def _listed(values: Iterable[str]) -> str:
+    return orjson.dumps(list(values)).decode()
+
+
+class Ledger:
+    """For one run: it also keeps track of what that run has seen."""
+
+    def __init__(self, db: sqlite3.Connection, key: Key, job: str, instruments: Collection[str]) -> None:
+        self._db, self.key, self._job = db, key, job
+        # What an instrument wrote before it left the job stays as it is.
+        self._instruments = _listed(["", *instruments])
+        db.execute("CREATE TEMP TABLE seen (key TEXT PRIMARY KEY) WITHOUT ROWID")
+        db.execute("CREATE TEMP TABLE reread (record TEXT PRIMARY KEY) WITHOUT ROWID")
+        db.execute("INSERT INTO reread VALUES ('')")  # Found in a sink, and never at the source.
+        db.commit()
+
+    def position(self) -> Position:
+        row = self._db.execute("SELECT source, settings, cursor, full_at FROM jobs WHERE job = ?", (self._job,))
+        return Position(*(row.fetchone() or ()))
+
+    def begin_full(self, source: str, sinks: Sequence[str]) -> None:
+        """Forget the settings, so that every run is a full one until one of them succeeds."""
+        with self._db as db:
+            db.execute(
+                "INSERT INTO jobs (job, source) VALUES (?, ?) ON CONFLICT DO UPDATE SET settings = NULL",
+                (self._job, source),
+            )
+            db.execute(f"DELETE FROM holdings WHERE job = ? AND sink NOT IN {_IN_LIST}", (self._job, _listed(sinks)))
+            retired = f"SELECT key FROM responses WHERE job = ? AND instrument NOT IN {_IN_LIST}"
+            for table in ("holdings", "responses"):
+                db.execute(
+                    f"DELETE FROM {table} WHERE job = ? AND key IN ({retired})",
+                    (self._job, self._job, self._instruments),
+                )
+
+    def advance(self, settings: bytes, cursor: str, full_at: datetime | None) -> None:
+        with self._db as db:
+            db.execute(
+                "UPDATE jobs SET settings = ?, cursor = ?, full_at = coalesce(?, full_at) WHERE job = ?",
+                (settings, cursor, full_at and full_at.isoformat(), self._job),
+            )
+
+    def adopt(self, sink: str, found: Iterable[tuple[str, str]]) -> None:
+        """Take on what a sink holds and the ledger does not know of."""
+        for chunk in chunks(found, 500):
+            with self._db as db:
+                db.executemany(
+                    "INSERT OR IGNORE INTO responses VALUES (?, ?, '', '', '', ?, '')",
+                    [(self._job, *row) for row in chunk],
+                )
+                db.executemany(
+                    "INSERT INTO holdings VALUES (?, ?, ?, NULL, '') ON CONFLICT DO UPDATE SET digest = NULL "
+                    "WHERE digest = x''",
+                    [(self._job, key, sink) for key, _ in chunk],
+                )
+
+    def count_records(self) -> int:
+        query = "SELECT count(DISTINCT nullif(record, '')) + total(record = '') FROM responses WHERE job = ?"
+        return int(self._db.execute(query, (self._job,)).fetchone()[0])
+
+    def records_to_retry(self) -> list[str]:
+        rows = self._db.execute(
+            """SELECT DISTINCT record FROM holdings INDEXED BY unsettled_holdings CROSS JOIN responses USING (job, key)
+            WHERE job = ? AND (digest IS NULL OR hold != '')""",
+            (self._job,),
+        )
+        return [record for (stored,) in rows if (record := self.key.unseal(stored))]
+
+    def note(self, deliveries: Sequence[Delivery], records: Sequence[str], private_records: bool) -> None:
+        rows = []
+        for delivery in deliveries:
+            if response := delivery.response:
+                record = self.key.seal(response.record) if is_private(response, private_records) else response.record
+                rows.append(
+                    (
+                        self._job,
+                        delivery.key,
+                        record,
+                        response.event,
+                        response.instance,
+                        delivery.instrument,
+                        response.problem,
+                    )
+                )
+        with self._db as db:
+            db.executemany("INSERT OR REPLACE INTO responses VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+            db.executemany("INSERT OR IGNORE INTO seen VALUES (?)", [(row[1],) for row in rows])
+            db.executemany(
+                "INSERT OR IGNORE INTO reread VALUES (?)",
+                [(form,) for r in records for form in self._forms(r, private_records)],
+            )
+
+    def _forms(self, record: str, private_records: bool) -> list[str]:
+        return [self.key.seal(record), *([] if private_records else [record])]
+
+    def seen(self, keys: Iterable[str]) -> set[str]:
+        return {key for (key,) in self._db.execute(f"SELECT key FROM seen WHERE key IN {_IN_LIST}", (_listed(keys),))}
+
+    def unseen(self, everything: bool) -> list[tuple[str, str, str]]:
+        """Key, record and instrument of each response that this run should have met, and did not."""
+        tables = (
+            "responses" if everything else "reread CROSS JOIN responses INDEXED BY responses_by_record USING (record)"
+        )
+        rows = self._db.execute(
+            f"SELECT key, record, instrument FROM {tables} WHERE job = ? AND key NOT IN seen", (self._job,)
+        )
+        return [(key, self.key.unseal(record), instrument) for key, record, instrument in rows]
+
+    def holdings(self, sink: str, keys: Iterable[str]) -> dict[str, Holding]:
+        rows = self._db.execute(
+            f"SELECT key, digest, hold FROM holdings WHERE job = ? AND key IN {_IN_LIST} AND sink = ?",
+            (self._job, _listed(keys), sink),
+        )
+        return {key: Holding(digest, hold) for key, digest, hold in rows}
+
+    def record(self, sink: str, holdings: dict[str, Holding]) -> None:
+        empty = Holding(NOTHING, "")
+        with self._db as db:
+            rows = [(self._job, key, sink, *holding) for key, holding in holdings.items() if holding != empty]
+            db.executemany("INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?)", rows)
+            gone = [(self._job, key, sink) for key, holding in holdings.items() if holding == empty]
+            db.executemany("DELETE FROM holdings WHERE job = ? AND key = ? AND sink = ?", gone)
+
+    def tidy(self, keys: Iterable[str], *, vanished: bool = False) -> None:
+        """Forget responses that no sink holds and that nobody needs to look at."""
+        arguments = (self._job, _listed(keys))
+        with self._db as db:
+            if vanished:
+                db.execute(f"UPDATE responses SET problem = '' WHERE job = ? AND key IN {_IN_LIST}", arguments)
+            db.execute(
+                f"""DELETE FROM responses WHERE job = ? AND key IN {_IN_LIST} AND problem = ''
+                AND NOT EXISTS (SELECT 1 FROM holdings WHERE job = responses.job AND key = responses.key)""",
+                arguments,
+            )
