@@ -1,0 +1,3 @@
+from promsync.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Wiring: from a config to the sources, sinks and checks of its jobs."""

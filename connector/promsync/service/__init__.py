@@ -1,0 +1,1 @@
+"""`promsync serve`: the schedule, triggers, `$extract`, health, metrics and the status page."""
