@@ -5,7 +5,6 @@ import zipfile
 from pathlib import Path
 from typing import Annotated, Any
 
-import orjson
 import typer
 
 from promsync.cli import options as shared
@@ -15,10 +14,6 @@ from promsync.errors import InputError
 app = typer.Typer(help="List, check, publish and convert instruments.", no_args_is_help=True, rich_markup_mode=None)
 _NAME_HELP = "A built-in name, or a Questionnaire or mapping."
 Force = Annotated[bool, typer.Option("--force", help="Replace existing files.")]
-
-
-def _pretty(document: Any) -> bytes:
-    return orjson.dumps(document, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
 
 
 def _warn_if_unworded(questionnaire: dict[str, Any]) -> None:
@@ -67,7 +62,7 @@ def show(
         print((catalog.SHIPPED / "mappings" / f"{name}.toml").read_text("utf-8"), end="")
     elif questionnaire:
         _warn_if_unworded(plan.questionnaire)
-        print(_pretty(plan.questionnaire).decode(), end="")
+        print(shared.pretty_json(plan.questionnaire), end="")
     else:
         about = (plan.title, plan.canonical, plan.questionnaire.get("description"), plan.questionnaire.get("copyright"))
         print(printable("\n".join(filter(None, about))), end="\n\n")
@@ -114,7 +109,7 @@ def check(
                         f"{name}: the calculatedExpression of {stale} is not what its scale gives; "
                         "run with --fix on the Questionnaire"
                     )
-                path.write_bytes(_pretty(with_expressions(plan)))
+                shared.write_new(path, shared.pretty_json(with_expressions(plan)), force=True)
                 print(printable(f"{name}: rewrote the calculatedExpression of {stale}"))
             for item in plan.items:
                 if (codes := unweighted_codes(item)) and item.low is not None:
@@ -236,8 +231,8 @@ def from_redcap(
     except InputError as error:
         raise InputError(f"{scales}: {error}") from None
     files = {
-        out / f"{questionnaire['id']}.json": _pretty(questionnaire),
-        out / f"{questionnaire['id']}.toml": tomli_w.dumps(mapping).encode(),
+        out / f"{questionnaire['id']}.json": shared.pretty_json(questionnaire),
+        out / f"{questionnaire['id']}.toml": tomli_w.dumps(mapping),
     }
     if any(path.resolve() == scales.resolve() for path in files):
         raise InputError(f"the mapping would replace {scales}; rename that file, or give another --out")

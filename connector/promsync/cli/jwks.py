@@ -1,6 +1,4 @@
-import orjson
-
-from promsync.cli.options import DEFAULT_CONFIG, ConfigPath, JobNames
+from promsync.cli.options import DEFAULT_CONFIG, ConfigPath, JobNames, pretty_json
 from promsync.errors import InputError
 
 
@@ -18,4 +16,4 @@ def jwks(jobs: JobNames = None, config: ConfigPath = DEFAULT_CONFIG) -> None:
                 keys[jwk["kid"]] = jwk
     if not keys:
         raise InputError(f'{config} has no auth of type "smart", so there is no key to print')
-    print(orjson.dumps({"keys": list(keys.values())}, option=orjson.OPT_INDENT_2).decode())
+    print(pretty_json({"keys": list(keys.values())}), end="")

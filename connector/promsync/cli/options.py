@@ -6,6 +6,7 @@ from enum import IntEnum, StrEnum
 from pathlib import Path
 from typing import Annotated
 
+import orjson
 from typer import Argument, Option
 
 from promsync.errors import InputError
@@ -71,6 +72,10 @@ def needs_extra(extra: str) -> Iterator[None]:
             f"this command needs the `{extra}` extra ({error.name} is missing). "
             f"In promsync's folder, run: pip install '.[{extra}]'"
         ) from None
+
+
+def pretty_json(document: object) -> str:
+    return orjson.dumps(document, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE).decode()
 
 
 def write_new(path: Path, content: str | bytes, force: bool = False) -> None:

@@ -1,12 +1,13 @@
 """From what was typed on the command line to instruments, responses and dictionaries."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 from zoneinfo import ZoneInfo
 
+from promsync.cli.logs import log
 from promsync.cli.options import DateOrder
 from promsync.config.values import check_zone
 from promsync.errors import InputError
@@ -16,7 +17,8 @@ from promsync.files.dictionaries import read_dictionary
 from promsync.files.options import ReadOptions
 from promsync.redcap.dictionary import Dictionary
 from promsync.redcap.mapping import Mapping
-from promsync.scoring.values import Response
+from promsync.scoring.engine import score
+from promsync.scoring.values import Response, Result
 
 _ORDERS: dict[DateOrder | None, Literal["dmy", "mdy"]] = {DateOrder.dmy: "dmy", DateOrder.mdy: "mdy"}
 
@@ -73,17 +75,28 @@ def require_one_source(file: object, job: str | None, what: str) -> None:
         raise InputError(f"give either {what} or --job")
 
 
-def job_responses(config_path: Path, job: str) -> Iterator[Response]:
+def job_responses(config_path: Path, job: str, only: Sequence[Mapping] | None) -> Iterator[Response]:
     """Everything in a job's source. Nothing is written, and the state file is not touched."""
     from promsync.config.model import load_config
     from promsync.jobs.build import build_source, load_instruments
 
     config = load_config(config_path)
     config.select([job])
-    with build_source(config.jobs[job], job, load_instruments(config, job), threading.Event()) as source:
+    mappings = load_instruments(config, job)
+    if only and not (mappings := [m for m in mappings if m.plan.name in [each.plan.name for each in only]]):
+        raise InputError(f"the job {job} does not have the instrument {only[0].plan.name}")
+    with build_source(config.jobs[job], job, mappings, threading.Event()) as source:
         source.open()
         for batch in source.read(None, []):
             yield from batch.responses
+
+
+def scored_loudly(responses: Iterable[Response]) -> Iterator[tuple[Response, Result | None]]:
+    for response in responses:
+        result = score(response)
+        if response.problem:
+            log.warning("%s is left out: %s", response.record, response.problem)
+        yield response, result
 
 
 def find_dictionary(path: Path | None, encoding: str | None, config_path: Path, job: str | None) -> Dictionary:

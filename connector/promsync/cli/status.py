@@ -1,11 +1,10 @@
 from enum import StrEnum
 from typing import Annotated
 
-import orjson
 import typer
 
 from promsync.cli.logs import printable
-from promsync.cli.options import DEFAULT_CONFIG, ConfigPath, JobNames
+from promsync.cli.options import DEFAULT_CONFIG, ConfigPath, JobNames, pretty_json
 
 
 class Format(StrEnum):
@@ -30,7 +29,7 @@ def status(
     settings = load_config(config)
     reports = [read_status(settings.state, name, runs=runs, reveal=reveal) for name in settings.select(jobs)]
     if output == Format.json:
-        print(orjson.dumps({"jobs": reports}, option=orjson.OPT_INDENT_2).decode())
+        print(pretty_json({"jobs": reports}), end="")
         return
     for report in reports:
         rows = [

@@ -25,6 +25,10 @@ from promsync.scoring.values import Response
 log = logging.getLogger(__name__)
 
 
+class NoInstrumentError(InputError):
+    """The table has no column of any instrument."""
+
+
 def _column(header: str) -> str:
     return fold(header).replace(" ", "_")
 
@@ -140,7 +144,7 @@ class Export:
                     f"{self._table.path} has labels for headers; give the project's dictionary with --dictionary"
                 )
             examples = ", ".join(next((e.field for e in m.items if not e.optional), m.form) for m in mappings)
-            raise InputError(
+            raise NoInstrumentError(
                 f"{self._table.path} has no column of an instrument that we know (such as {examples}); "
                 "name the project's own fields with --mapping, which `promsync mappings suggest` can draft"
             )

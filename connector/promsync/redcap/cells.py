@@ -13,7 +13,8 @@ from promsync.scoring.answers import fold, match_code, read_number
 
 _T = TypeVar("_T")
 # The codes that REDCap offers. Its NA is left out, since here that is an answer which only some items allow.
-STANDARD_MISSING_CODES = "NI INV UNK NASK ASKU NAV MSK NAVU NP QS QI TRC UNC DER PINF NINF OTH".split()  # noqa: SIM905
+_STANDARD = "NI INV UNK NASK ASKU NAV MSK NAVU NP QS QI TRC UNC DER PINF NINF OTH"
+STANDARD_MISSING_CODES = tuple(_STANDARD.split())
 _TICKS = {"": False, "0": False, "unchecked": False, "no": False, "false": False}
 _TICKS |= {"1": True, "checked": True, "yes": True, "true": True}
 _MAX_REMEMBERED = 4096

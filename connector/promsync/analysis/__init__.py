@@ -1,0 +1,1 @@
+"""Item statistics and reports. Needs the `analysis` extra. Nothing here reaches a sink."""
