@@ -20,7 +20,7 @@ _TRANSIENT = (408, 425, 429, 500, 502, 503, 504)
 _LONGEST_WAIT = 300
 _REMEDIES = {
     401: "the credentials were not accepted; check them",
-    403: "access is denied; check the credentials and their rights",
+    403: "access is denied; check the credentials, their rights and any auth.scope",
     404: "nothing is at that address; check the url",
 }
 

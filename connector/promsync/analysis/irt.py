@@ -60,7 +60,7 @@ def fit(items: list[str], values: Matrix) -> Fit | None:
     if cramped.size:
         evidence = [_evidence(model, item, given) for item, given in enumerate(categories.T)]
         joint = np.log(_PRIOR) + np.sum(evidence, axis=0)
-        for item in cramped:
+        for item in cramped.tolist():
             joint -= evidence[item]
             if (freed := _refit_alone(categories[:, item], special.softmax(joint, axis=1))) is None:
                 return None

@@ -12,6 +12,8 @@ from promsync.scoring import answers as parse
 from promsync.scoring.values import Response
 
 MAX_DEPTH = 50
+_ELEMENT_KEYS = {"id", "extension", "item", "fhir_comments"}
+_ITEM_KEYS = {*_ELEMENT_KEYS, "linkId", "_linkId", "text", "_text", "definition", "_definition", "answer"}
 
 
 def _loosely(link_id: str) -> str:
@@ -55,26 +57,28 @@ class AnswerReader:
             return
         usual = self._usual
         for node in items:
-            if "item" in node:
-                self._walk(node["item"], response, answers, problems, strays, depth + 1)
-            if "answer" not in node:
-                continue
+            if "answer" in node:
+                try:
+                    slot, options = usual[node["linkId"]]
+                    (element,) = node["answer"]
+                    option = options[element["valueCoding"]["code"]]
+                    if (
+                        answers[slot] is BLANK
+                        and "item" not in node
+                        and (element == option.element or _says_no_more(element, option))
+                    ):
+                        answers[slot] = option
+                        continue
+                except (KeyError, ValueError, TypeError):
+                    pass
+            if not node.keys() <= _ITEM_KEYS:  # A misspelt "answer" must not pass for a skipped item.
+                raise ValueError
+            for holder in (node, *(node.get("answer") or ())):
+                if "item" in holder:
+                    self._walk(holder["item"], response, answers, problems, strays, depth + 1)
             try:
-                slot, options = usual[node["linkId"]]
-                (element,) = node["answer"]
-                coding = element["valueCoding"]
-                option = options[coding["code"]]
-                is_plain = len(element) == 1 and "extension" not in coding and answers[slot] is BLANK
-                if is_plain and ("display" not in coding or coding["display"] == option.display):
-                    answers[slot] = option
-                    continue
-            except (KeyError, ValueError, TypeError):
-                pass
-            for element in node["answer"] or ():
-                if "item" in element:
-                    self._walk(element["item"], response, answers, problems, strays, depth + 1)
-            try:
-                self._take(node, response, answers, strays)
+                if "answer" in node:
+                    self._take(node, response, answers, strays)
             except InvalidResponseError as error:
                 problems.append(f"{node['linkId']} {error}")
 
@@ -82,7 +86,7 @@ class AnswerReader:
         item = self._plan.by_link_id.get(node["linkId"])
         if item is None:
             if node["linkId"] not in self._known and node["answer"]:
-                strays.append(node["linkId"])
+                strays.append(str(node["linkId"]))
         elif item.slot < len(answers):
             earlier = answers[item.slot]
             given = [self._answer(item, element, response) for element in node["answer"] or ()]
@@ -95,6 +99,8 @@ class AnswerReader:
     def _answer(self, item: Item, element: Json, response: Response) -> Answer:
         given = [(key, value) for key, value in element.items() if key.startswith("value") and value is not None]
         if not given:
+            if not all(key in _ELEMENT_KEYS or key.startswith(("value", "_value")) for key in element):
+                raise parse.refusal(item)
             return BLANK
         if len(given) > 1:
             raise InvalidResponseError("has an answer with several values")
@@ -115,9 +121,9 @@ class AnswerReader:
         if key == "valueCoding":
             return self._coding(item, value, response)
         if isinstance(value, bool):
-            if item.type != "boolean":
+            if not item.is_yes_no:
                 raise parse.refusal(item)
-            return item.options[value]
+            return parse.from_text(item, str(int(value)))
         if not item.options and item.type in ("choice", "open-choice", "attachment", "reference", "url", "time"):
             return replace(option_from({key: value}, None), element={key: value})
         if key == "valueQuantity":
@@ -145,13 +151,18 @@ class AnswerReader:
                 *self._plan.questionnaire.get("contained", ()),
             ]
             return option_from({"valueCoding": coding}, code_system_weight(coding, contained))
-        if not code or (item.options and item.type != "boolean"):
+        if not code or (item.options and not item.is_yes_no):
             raise parse.refusal(item)
         return parse.from_text(item, code)
 
 
 def _is_bare_coding(option: Answer) -> bool:
     return "valueCoding" in option.element and "system" not in option.element["valueCoding"]
+
+
+def _says_no_more(element: Json, option: Answer) -> bool:
+    coding = element["valueCoding"]
+    return len(element) == 1 and "extension" not in coding and coding.get("display", option.display) == option.display
 
 
 def _quantity(item: Item, quantity: Json) -> Answer:

@@ -49,12 +49,13 @@ class FhirClient:
     def capabilities(self) -> Json | None:
         """The server part of its CapabilityStatement, or None if it publishes none."""
         try:
-            statement = self._get(f"{self.base}/metadata", "CapabilityStatement")
+            # Medplum's router takes "metadata" for a type, and answers with an empty search.
+            statement = self._get(f"{self.base}/metadata", "CapabilityStatement", "Bundle")
         except ServerError as error:
             if error.status in (400, 404, 405, 501):
                 return None
             raise
-        return next((rest for rest in statement.get("rest", ()) if rest.get("mode") != "client"), {})
+        return next((rest for rest in statement.get("rest", ()) if rest.get("mode") != "client"), None)
 
     def capability(self, kind: str) -> Json | None:
         return next((r for r in (self.capabilities or {}).get("resource", ()) if r.get("type") == kind), None)
@@ -94,7 +95,7 @@ class FhirClient:
         body = orjson.dumps({"resourceType": "Bundle", "type": "transaction", "entry": entries})
 
         def attempt() -> None:
-            outcomes = [entry.get("response", {}) for entry in self._send(self.base, "Bundle", body).get("entry", ())]
+            outcomes = [entry.get("response", {}) for entry in self._send(self.base, ["Bundle"], body).get("entry", ())]
             for outcome in outcomes:
                 status = str(outcome.get("status"))[:3]
                 if not status.startswith("2"):
@@ -106,10 +107,10 @@ class FhirClient:
 
         self.transport.call(self.who, attempt, retry=retry)
 
-    def _get(self, url: str, expected: str) -> Json:
+    def _get(self, url: str, *expected: str) -> Json:
         return self.transport.call(self.who, lambda: self._send(url, expected))
 
-    def _send(self, url: str, expected: str, body: bytes | None = None) -> Json:
+    def _send(self, url: str, expected: Sequence[str], body: bytes | None = None) -> Json:
         # Strict, so that a search parameter which the server does not know is an error rather than ignored.
         headers = {"Accept": _JSON, "Cache-Control": "no-cache", "Prefer": "handling=strict"}
         if body:
@@ -134,8 +135,8 @@ class FhirClient:
         if not 200 <= reply.status_code < 300:
             detail = "" if reply.status_code in (401, 403, 404) else _issues(resource)
             raise status_error(self.who, reply.status_code, detail, retry_after(reply))
-        if not isinstance(resource, dict) or resource.get("resourceType") != expected:
-            raise TransientError(f"{self.who} did not send a {expected}; check the url")
+        if not isinstance(resource, dict) or resource.get("resourceType") not in expected:
+            raise TransientError(f"{self.who} did not send a {expected[0]}; check the url")
         return resource
 
     def _rebase(self, link: str, current: str, kind: str) -> str:

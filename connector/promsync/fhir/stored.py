@@ -6,7 +6,7 @@ from typing import Literal
 
 from promsync.errors import ServerError
 from promsync.fhir.client import FhirClient, escape, token
-from promsync.fhir.identity import IDENTIFIER_SYSTEM, PANEL, identifier_of, resource_id
+from promsync.fhir.identity import IDENTIFIER_SYSTEM, PANEL, PROVENANCE, identifier_of, resource_id
 from promsync.instruments.extensions import Json
 
 WriteMode = Literal["auto", "identifier", "id"]
@@ -49,15 +49,18 @@ class Stored:
         # No panel means nothing else either, which settles a first sync in one search.
         keep(self._observations(f"{key}-{PANEL}" for key in expected))
         panels = [panel for resources in found.values() for panel in resources.values()]
-        keep(self._referenced(panels, "hasMember", "Observation"))
-        keep(self._referenced(panels, "derivedFrom", "QuestionnaireResponse"))
-        have = {identifier_of(resource) for resources in found.values() for resource in resources.values()}
-        keep(self._observations([each for key in found for each in expected[key] if each not in have]))
-        if with_provenance and panels:
-            if self.is_conditional("Provenance") or self._client.capability("Provenance"):
+        keep(self._observations([each for key in found for each in expected[key] if each != f"{key}-{PANEL}"]))
+        have = {place for resources in found.values() for place in resources}
+        for element, kind in (("hasMember", "Observation"), ("derivedFrom", "QuestionnaireResponse")):
+            ids = [name for name in self._referenced(panels, element, kind) if (kind, name) not in have]
+            keep(self._client.search_any(kind, "_id", map(escape, ids)))
+        if with_provenance:
+            try:
                 keep(self._client.search_any("Provenance", "target", (f"Observation/{p['id']}" for p in panels)))
-            else:
-                keep(self._client.search_any("Provenance", "_id", [resource_id(f"{key}-provenance") for key in found]))
+            except ServerError as error:
+                if error.status != 400:
+                    raise
+                keep(self._client.search_any("Provenance", "_id", [resource_id(f"{k}-{PROVENANCE}") for k in found]))
         return {key: list(resources.values()) for key, resources in found.items()}
 
     def _observations(self, identifiers: Iterable[str]) -> Iterable[Json]:
@@ -67,10 +70,9 @@ class Stored:
             )
         return self._client.search_any("Observation", "_id", map(resource_id, identifiers))
 
-    def _referenced(self, panels: list[Json], element: str, kind: str) -> Iterable[Json]:
+    def _referenced(self, panels: list[Json], element: str, kind: str) -> list[str]:
         targets = [local(link.get("reference", ""), self._client.base) for p in panels for link in p.get(element, ())]
-        ids = [escape(target.removeprefix(f"{kind}/")) for target in targets if target.startswith(f"{kind}/")]
-        return self._client.search_any(kind, "_id", ids)
+        return [target.removeprefix(f"{kind}/") for target in targets if target.startswith(f"{kind}/")]
 
     def _probe(self, kind: str) -> bool:
         try:

@@ -15,6 +15,7 @@ from promsync.files import limits
 from promsync.files.text import TextFile, inspect, read_document
 
 _JSON_START = re.compile(r'\{\s*["}]|\[\s*[\[{\]]')
+_STREAM_ABOVE = limits.LINE_BYTES
 _LINE_SUFFIXES = {".ndjson", ".jsonl"}
 
 
@@ -57,7 +58,7 @@ def json_values(file: TextFile) -> Iterator[tuple[int, Any]]:
     """Each line of NDJSON with its number; or each element of an array, or the one object, with 0."""
     if _is_lines(file):
         return _lines(file)
-    if file.size > limits.DOCUMENT_BYTES:
+    if file.size > _STREAM_ABOVE:
         return ((0, value) for value in _streamed(file))
     with file.open() as text:
         document = _parse(text.read().lstrip("\ufeff").rstrip("\x1a"), file.path)
@@ -118,7 +119,7 @@ def _streamed(file: TextFile) -> Iterator[Any]:
     """The elements of a large array, or the entries of a large Bundle, one at a time."""
     import ijson
 
-    depth, level, key, builder, pieces = 0, 0, None, None, 0
+    depth, level, key, builder, pieces, found = 0, 0, None, None, 0, False
     with file.open() as text:
         try:
             for event, value in ijson.basic_parse(_AsUtf8(text), use_float=True):
@@ -138,6 +139,8 @@ def _streamed(file: TextFile) -> Iterator[Any]:
                 elif event == "map_key" and depth == 1:
                     key, level = value, 0
                 elif event == "start_array" and (depth == 1 or (depth == 2 and key == "entry")):
-                    level = depth
+                    level, found = depth, True
         except ijson.JSONError:
             raise InputError(f"{file.path} is not valid JSON, or was cut off; export it again") from None
+    if not found:
+        raise InputError(f"{file.path} is one resource of over {_STREAM_ABOVE // limits.MIB} MiB, which is the limit")

@@ -52,6 +52,8 @@ class Export:
         self._plans: list[Plan] = []
         if not header and table.text and table.text.start().strip() in ("", "[]"):
             return  # This is what REDCap exports when there is no record.
+        if "complete?" in header:
+            raise InputError(f"{table.path} has labels for headers; give the project's dictionary with --dictionary")
         table.refuse_duplicates(header)
         mappings = [fit(mapping, dictionary) if dictionary else mapping for mapping in self._present(mappings)]
         self._record_id = self._find_record_id(names - {dictionary.record_id} if dictionary else names)
@@ -139,10 +141,6 @@ class Export:
             m for m in mappings if any(entry.field in fields for entry in m.items if entry.item.slot in m.plan.counted)
         ]
         if not present and not (self._options.chosen and any(m.status_column in fields for m in mappings)):
-            if "complete?" in fields and not self._dictionary:
-                raise InputError(
-                    f"{self._table.path} has labels for headers; give the project's dictionary with --dictionary"
-                )
             examples = ", ".join(next((e.field for e in m.items if not e.optional), m.form) for m in mappings)
             raise NoInstrumentError(
                 f"{self._table.path} has no column of an instrument that we know (such as {examples}); "

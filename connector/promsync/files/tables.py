@@ -74,7 +74,7 @@ def open_table(file: TextFile | Path, knows: Knows | None = None, sheet: str | N
         return _from_workbook(file, knows, sheet)
     if is_json(file):
         return _from_json(file)
-    if file.start().startswith("<"):
+    if re.match(r"<(\?xml|!doctype|html|records|odm)", file.start(), re.IGNORECASE):
         raise InputError(f"{file.path} is XML or a web page; export the data as CSV or JSON")
     file.require_short_lines()
     declared = re.match(r'"?sep=(.)', file.start(), re.IGNORECASE)

@@ -3,6 +3,7 @@
 Every expression stands alone, with no variable and no `weight()`, which engines support unevenly.
 """
 
+import re
 from copy import deepcopy
 from decimal import Decimal
 from typing import Any
@@ -14,6 +15,7 @@ from promsync.instruments.plan import Condition, Gate, Item, Member, Plan, Rule,
 
 # The engine's own allowance for binary fractions, which would turn an exact 6.875 into 6.87.
 _NUDGE = "0.000000001"
+_ALL_ITEMS = "%resource.repeat(item | answer.item)"
 
 
 def drifted(plan: Plan) -> list[str]:
@@ -61,21 +63,23 @@ def _scale(plan: Plan, scale: Scale) -> str:
 
 def _values(plan: Plan, members: tuple[Member, ...]) -> str:
     """The members' values as one collection. `combine` keeps equal values, which `|` would drop."""
-    alike: dict[tuple[str, str, str], list[str]] = {}
+    alike: dict[tuple[str, str, str, str], list[str]] = {}
     for member in members:
         item = plan.at(member.slot)
         turn = f".select({_number(member.turn)} - $this)" if member.turn is not None else ""
         alone = item.link_id if item.repeats or _scale_at(plan, item) else ""
-        alike.setdefault((alone, _enabled(plan, item.slot), _weights(item) + turn), []).append(item.link_id)
+        alike.setdefault(
+            (alone, _items_down_to(plan, item), _enabled(plan, item.slot), _weights(item) + turn), []
+        ).append(item.link_id)
     parts = []
-    for (_, enabled, steps), link_ids in alike.items():
+    for (_, items, enabled, steps), link_ids in alike.items():
         item = plan.by_link_id[link_ids[0]]
         if scale := _scale_at(plan, item):
             part = f"({_scale(plan, scale)}){steps.removeprefix(_weights(item))}"
         else:
-            part = _answers(link_ids) + steps
+            part = _answers(link_ids, items) + steps
         if item.repeats:
-            total = f"{_answers(link_ids)}{_weights(item)}"
+            total = f"{_answers(link_ids, items)}{_weights(item)}"
             part = f"iif({total}.exists(), {total}.sum(), {{}}){steps.removeprefix(_weights(item))}"
         parts.append(f"iif({enabled}, {part}, {{}})" if enabled else part)
     return parts[0] + "".join(f".combine({part})" for part in parts[1:])
@@ -85,9 +89,19 @@ def _scale_at(plan: Plan, item: Item) -> Scale | None:
     return plan.rules[item.slot - len(plan.items)].scale if item.slot >= len(plan.items) else None
 
 
-def _answers(link_ids: list[str]) -> str:
-    names = " | ".join(map(_string, link_ids))
-    return f"%resource.repeat(item).where(linkId {f'in ({names})' if len(link_ids) > 1 else f'= {names}'}).answer"
+def _items_down_to(plan: Plan, item: Item) -> str:
+    """The response's items, as deep as this one lies. `repeat` is slow enough to make a long form lag."""
+    if any(node.link_id == item.link_id for node in plan.tree):
+        return "%resource.item"
+    if any(node.link_id == item.link_id for group in plan.tree if group.slot is None for node in group.children):
+        return "%resource.item.combine(%resource.item.item)"
+    return _ALL_ITEMS
+
+
+def _answers(link_ids: list[str], items: str) -> str:
+    if len(link_ids) > 3 and all(re.fullmatch(r"\w+", link_id, re.ASCII) for link_id in link_ids):
+        return f"{items}.where(linkId.matches('^({'|'.join(link_ids)})$')).answer"
+    return f"{items}.where({' or '.join(f'linkId = {_string(link_id)}' for link_id in link_ids)}).answer"
 
 
 def _codes(item: Item) -> str:
@@ -126,12 +140,14 @@ def _enabled(plan: Plan, slot: int) -> str:
 
 def _condition(plan: Plan, condition: Condition) -> str:
     item = plan.at(condition.slot)
-    return comparison(item.link_id, condition.operator, condition.expected, _enabled(plan, item.slot))
+    return comparison(
+        item.link_id, condition.operator, condition.expected, _enabled(plan, item.slot), _items_down_to(plan, item)
+    )
 
 
-def comparison(link_id: str, operator: str, expected: Any, enabled: str = "") -> str:
+def comparison(link_id: str, operator: str, expected: Any, enabled: str = "", items: str = _ALL_ITEMS) -> str:
     """One enableWhen condition in FHIRPath. `enabled` tests whether the question itself counts."""
-    answers = f"iif({enabled}, {_answers([link_id])}, {{}})" if enabled else _answers([link_id])
+    answers = f"iif({enabled}, {_answers([link_id], items)}, {{}})" if enabled else _answers([link_id], items)
     if operator == "exists":
         return f"{answers}.exists()" if expected else f"{answers}.empty()"
     path = "value"

@@ -43,6 +43,11 @@ class Item:
     unit: Json | None
     codes: tuple[Json, ...]
 
+    @property
+    def is_yes_no(self) -> bool:
+        """A boolean, or a choice of Yes (1) and No (0), which can also be left blank in any form filler."""
+        return self.type == "boolean" or {(o.code, o.weight) for o in self.options} == {("1", None), ("0", None)}
+
 
 @dataclass(frozen=True, slots=True)
 class Node:

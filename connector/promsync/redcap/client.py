@@ -3,11 +3,11 @@
 import csv
 import re
 import threading
-import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from functools import cached_property
+from time import monotonic
 from typing import Any, TypeVar
 
 import requests
@@ -128,7 +128,7 @@ class RedcapClient:
     def _send(self, request: Callable[[], _T]) -> _T:
         while True:
             with _sent_lock:
-                now, recent = time.monotonic(), _sent[origin(self.url)]
+                now, recent = monotonic(), _sent[origin(self.url)]
                 while recent and recent[0] <= now - 60:
                     recent.popleft()
                 if len(recent) < self._per_minute:

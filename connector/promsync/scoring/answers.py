@@ -51,7 +51,7 @@ def option_by_code(item: Item, text: str) -> Answer | None:
 def option_by_label(item: Item, text: str) -> Answer | None:
     folded = fold(text)
     found = [option for option in item.options if fold(option.display) == folded]
-    if not found and item.type == "boolean":
+    if not found and item.is_yes_no:
         found = [option for option in item.options if folded in _SYNONYMS[option.code]]
     if not found and folded in _NOT_APPLICABLE:
         found = [option for option in item.options if option.code == NOT_APPLICABLE]
@@ -60,7 +60,7 @@ def option_by_label(item: Item, text: str) -> Answer | None:
 
 def allowed(item: Item) -> str:
     if item.options:
-        return ", ".join(option.code for option in item.options) + (" (no, yes)" if item.type == "boolean" else "")
+        return ", ".join(option.code for option in item.options) + (" (no, yes)" if item.is_yes_no else "")
     if item.type not in ("integer", "decimal"):
         return f"a value of type {item.type}"
     limits = [f"{word} {plain(n)}" for word, n in (("at least", item.low), ("at most", item.high)) if n is not None]

@@ -90,11 +90,14 @@ def _match_form(plan: Plan, fields: Sequence[Field]) -> dict[str, _Match]:
         if len(family) > 2 and len(rivals) == 1:
             found.update({item.link_id: _Match(rivals[0][number]) for number, item in family.items()})
     settle(lambda item, field: likeness(field.label, item.text) > 0.85, "matched by a similar label")
+    # An item that is never scored still takes its turn, if it looks like those that are.
+    scales = {tuple(o.display for o in plan.items[slot].options) for slot in plan.needed}
     for item in plan.items:
-        if item.link_id not in found and item.slot in plan.counted:
+        in_turn = item.slot in plan.needed or (item.options and tuple(o.display for o in item.options) in scales)
+        if item.link_id not in found and (in_turn or item.slot in plan.counted):
             same_size = [field for field in free(item) if abs(len(field.choices) - len(item.options)) <= 1]
             labelled = [field for field in same_size if not guess_codes(item, field).doubt]
-            if candidates := labelled or (same_size if item.slot in plan.needed else []):
+            if candidates := labelled or (same_size if in_turn else []):
                 found[item.link_id] = _Match(candidates[0], "matched by order alone")
     return found
 

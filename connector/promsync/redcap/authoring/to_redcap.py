@@ -88,7 +88,7 @@ def _their_code(entry: ItemField, code: str) -> str:
 
 def _question(entry: ItemField) -> Row:
     item, row = entry.item, {"field_name": entry.field}
-    if item.type == "boolean" and entry.codes is None:
+    if item.is_yes_no and {option.display for option in item.options} == {"Yes", "No"} and entry.codes is None:
         return {**row, "field_type": "yesno"}
     if item.options:
         choices = {_their_code(entry, option.code): _label(option.display).replace("|", "/") for option in item.options}

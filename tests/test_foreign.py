@@ -1,0 +1,190 @@
+"""Questionnaires that others wrote. Reference values are those published with the files."""
+
+import json
+
+import pytest
+
+import promsync
+from tests.support.cli import reference_data, run, score, write
+from tests.support.data import coded, response
+
+CORE = "http://hl7.org/fhir/StructureDefinition/"
+SDC = "http://hl7.org/fhir/uv/sdc/StructureDefinition/sdc-questionnaire-"
+
+
+def read(name):
+    return json.loads(reference_data(f"fhir/{name}.json").read_text("utf-8"))
+
+
+def expression(text, url=SDC + "calculatedExpression", **more):
+    return {"url": url, "valueExpression": {"language": "text/fhirpath", "expression": text, **more}}
+
+
+def choice(link_id, url=CORE + "ordinalValue", **more):
+    options = [
+        {"valueCoding": {"code": code}, "extension": [{"url": url, "valueDecimal": n}]} for n, code in enumerate("abc")
+    ]
+    return {"linkId": link_id, "type": "choice", "answerOption": options} | more
+
+
+def computed(link_id, text, kind="decimal"):
+    return {"linkId": link_id, "type": kind, "extension": [expression(text)]}
+
+
+def answer_of(link_id):
+    return f"%resource.item.where(linkId = '{link_id}').answer"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(*items, **more):
+        document = {"resourceType": "Questionnaire", "status": "active", "item": list(items)} | more
+        return promsync.load_instrument(write(tmp_path / "form.json", document))
+
+    return load
+
+
+@pytest.mark.parametrize("form", ["lforms/phq9", "us-core/Questionnaire-phq-9-example"])
+def test_the_us_core_phq9_response_totals_12_under_its_loinc_code(form):
+    arguments = (
+        reference_data("fhir/us-core/QuestionnaireResponse-phq-9-example.json"),
+        "-i",
+        reference_data(f"fhir/{form}.json"),
+    )
+    (line,) = score(*arguments)
+    assert (line["scores"], line["warnings"]) == ({"/44261-6": 12}, [])
+    resources = run("score", *arguments, "--format", "fhir", "--validate").lines
+    for ours, model in zip(resources, ("panel-example-44249-1", "item-example-44261-6"), strict=True):
+        theirs = read(f"us-core/Observation-PHQ9-{model}")
+        assert ours["code"]["coding"][0]["code"] == theirs["code"]["coding"][0]["code"]
+        assert ours["subject"]["reference"] == theirs["subject"]["reference"]
+    assert coded(resources, "44261-6")[0]["valueQuantity"]["value"] == 12
+
+
+def test_the_authors_zero_for_a_skipped_item_is_followed_with_warnings():
+    given = read("us-core/QuestionnaireResponse-phq-9-example")
+    del given["item"][0]
+    result = promsync.load_instrument(reference_data("fhir/lforms/phq9.json")).score(given)
+    assert result.scores == {"/44261-6": 10}
+    assert "/44250-9 unanswered" in result.warnings[0]
+    assert "carries its own" in result.warnings[1]
+
+
+def test_a_total_is_not_guessed_when_another_number_might_belong_in_it(tmp_path):
+    form = reference_data("fhir/us-core/Questionnaire-AUDIT-C.json")
+    given = reference_data("fhir/us-core/QuestionnaireResponse-AUDIT-C.json")
+    assert "has no score" in run("score", given, "-i", form, expect=2).err
+    scales = {"/75626-2": {"members": ["/68517-2", "/68519-8", "/68520-6"]}}
+    (line,) = score(given, "-i", write(tmp_path / "m.toml", {"instrument": str(form), "overlay": {"scales": scales}}))
+    assert (line["scores"], line["warnings"]) == ({"/75626-2": 0}, [])
+
+
+@pytest.mark.parametrize(
+    ("yes", "negative", "positive"), [(5, None, "positive."), (4, None, "positive."), (3, "negative.", None)]
+)
+def test_a_verdict_enabled_by_a_calculated_value(yes, negative, positive):
+    instrument = promsync.load_instrument(reference_data("fhir/lforms/enableWhenOnCalculatedValueFromFHIRPath.json"))
+    fruits = ("Q1apples", "Q2berries", "Q3cherries", "Q4dates", "Q5figs")
+    result = instrument.score({fruit: "LA33-6" if place < yes else "LA32-8" for place, fruit in enumerate(fruits)})
+    assert result.scores == {
+        "fruitScore": yes,
+        "negResultInterpretation": negative,
+        "posResultInterpretation": positive,
+    }
+    verdicts = [o.valueCodeableConcept.coding[0].code for o in result.observations() if o.valueCodeableConcept]
+    assert verdicts == ["10828004" if positive else "260385009"]
+
+
+def test_weights_are_found_wherever_they_sit(tmp_path):
+    form = read("fhirpath-js/questionnaire-R4")
+    form["extension"].append(expression("%context.repeat(item).answer.weight().sum()", CORE + "variable", name="all"))
+    form["item"].append(computed("total", "%all"))
+    result = promsync.load_instrument(write(tmp_path / "q.json", form)).score(
+        read("fhirpath-js/questionnaire-response-R4")
+    )
+    assert result.scores == {"total": 65432211}
+    assert "link-1.1.1 carries a weight that differs" in result.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["GAD7", "GDS"])
+def test_cql_is_refused_by_name(name):
+    assert "CQL" in run("instruments", "check", reference_data(f"fhir/asbi/1_Questionnaire-{name}.json"), expect=2).out
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("{}.sum()", None),
+        ("(2.5).round()", 3),
+        ("(0.125).round(2)", 0.13),
+        ("1 / 0", None),
+        ("%resource.item.answer.weight().sum()", 3),
+        ("%resource.item.answer.value.ordinal().max()", 2),
+        ("%resource.item.answer.valueCoding.weight().avg()", 1.5),
+        ("%resource.defineVariable('n', item.count()).select(%n * 2)", 4),
+        (f"-({answer_of('x')}.weight())", -1),
+        ("%resource.select(item.where(linkId != 'x').combine(item).count())", 3),
+    ],
+)
+def test_fhirpathpy_is_mended(load, text, expected):
+    instrument = load(choice("x"), choice("y", CORE + "itemWeight"), computed("s", text))
+    assert instrument.score({"x": "b", "y": "c"}).scores["s"] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 + 2 junk", "not valid FHIRPath"),
+        ("1 +", "not valid FHIRPath"),
+        ("%patient.birthDate", "%patient"),
+        ("%resource.subject.resolve()", r"resolve\(\)"),
+        ("today()", r"today\(\)"),
+        (answer_of("typo") + ".weight()", "unknown item typo"),
+        (answer_of("s") + ".value + 1", "cycle"),
+        ("(" * 2000 + "1" + ")" * 2000, "nested too deeply"),
+    ],
+)
+def test_what_cannot_be_evaluated_is_refused_on_load(load, text, message):
+    with pytest.raises(promsync.InputError, match=message):
+        load(choice("x"), computed("s", text))
+
+
+def test_chained_scores_run_in_the_order_that_they_need(load):
+    band = computed("band", f"iif({answer_of('double')}.value > 3, 'high', 'low')", "string")
+    instrument = load(
+        band,
+        computed("double", f"{answer_of('raw')}.value * 2"),
+        computed("raw", "%resource.item.answer.weight().sum()"),
+        choice("x"),
+    )
+    assert instrument.score({"x": "c"}).scores == {"band": "high", "double": 4, "raw": 2}
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        {"enableWhen": [{"question": "x", "operator": "!=", "answerCoding": {"code": "a"}}]},
+        {"extension": [expression(f"{answer_of('x')}.weight() > 0", SDC + "enableWhenExpression")]},
+    ],
+)
+def test_a_stale_answer_in_a_disabled_group_never_counts(load, gate):
+    group = {"linkId": "g", "type": "group", "item": [choice("y")]} | gate
+    instrument = load(computed("s", "%resource.repeat(item).answer.weight().sum()"), group, choice("x"))
+    assert instrument.score({"x": "b", "y": "c"}).scores == {"s": 3}
+    result = instrument.score({"x": "a", "y": "c"})
+    assert result.scores == {"s": 0}
+    assert [warning[:16] for warning in result.warnings] == ["y does not apply"]
+
+
+def test_a_weight_that_cannot_be_looked_up_holds_the_response(load):
+    item = {"linkId": "x", "type": "choice", "answerValueSet": "http://example.org/ValueSet/elsewhere"}
+    instrument = load(item, choice("y"), computed("s", "%resource.item.answer.weight().sum()"))
+    with pytest.raises(promsync.InvalidResponseError, match="value set"):
+        instrument.score(response("x", {"x": "a", "y": "b"}, questionnaire=None))
+
+
+def test_a_multiple_choice_adds_its_weights_and_a_repeating_group_is_refused(load):
+    total = computed("s", "%resource.repeat(item).answer.weight().sum()")
+    assert load(choice("x", repeats=True), total).score({"x": ["b", "c"]}).scores == {"s": 3}
+    with pytest.raises(promsync.InputError, match="repeating group"):
+        load({"linkId": "g", "type": "group", "repeats": True, "item": [choice("x")]}, total)
