@@ -68,7 +68,7 @@ def test_not_applicable_is_never_zero():
     ("item", "value"), [("q3", 11), ("q3", -1), ("q3", 2.5), ("q3", "NA"), ("q3", True), ("sym_a", 2)]
 )
 def test_an_answer_outside_the_options_is_never_clamped(item, value):
-    with pytest.raises(promsync.InvalidResponseError, match=f"{item} .*allowed: 0, 1"):
+    with pytest.raises(promsync.InvalidResponseError, match=f"{item} .*allowed: (0, 1, 2|1, 0)"):
         scored("basis", {item: value})
 
 

@@ -1,12 +1,13 @@
 """Other engines must get our scores from our expressions."""
 
+import itertools
 import json
 import random
 
 import pytest
 
 import promsync
-from promsync.instruments.extensions import CALCULATED, first, walk
+from promsync.instruments.extensions import CALCULATED, VARIABLE, first, walk
 from tests.support import reference
 from tests.support.cli import run, write
 from tests.support.data import response
@@ -76,3 +77,69 @@ def test_lhc_forms_shows_the_same_scores(name):
     for theirs, expected in zip(filled, ours, strict=True):
         shown = {item["linkId"]: item["answer"][0].get("valueDecimal") for item in walk(theirs) if item.get("answer")}
         assert {key: shown.get(key) for key in expected} == expected, json.dumps(theirs)
+
+
+X, Y, N = (f"%resource.descendants().where(linkId = '{link_id}').answer" for link_id in "xyn")
+IDIOMS = [
+    "%resource.repeat(item).answer.weight().sum()",
+    "%resource.repeat(item | answer.item).answer.value.ofType(Coding).count()",
+    "%resource.repeat(item).where(linkId = 'x' or linkId = 'y').answer.value.weight().sum()",
+    "%resource.item.item.where(linkId in ('x' | 'y')).answer.valueCoding.code.select(toInteger()).sum()",
+    "item.item.where(linkId.startsWith('x')).answer.count() + 1",
+    f"({X}.value | {Y}.value).count()",
+    f"{X}.value.union({Y}.value).code.count()",
+    f"{X}.combine({Y}).distinct().value.code.count()",
+    f"{X}.value.weight() + {Y}.value.weight()",
+    f"{X}.weight().combine({Y}.weight()).aggregate($this + $total, 0)",
+    f"{X}.value.code.toDecimal() * {N}.value",
+    f"({N}.value / 8).round(2)",
+    f"{N}.value div 2 + {N}.value mod 2",
+    f"({N}.value - 5).abs().power(2).sqrt().floor()",
+    f"{N}.valueInteger.toString().length()",
+    f"iif({X}.value.code = {Y}.value.code, 1, 0)",
+    f"iif({X}.value.code in ('1' | '2'), 1, 0)",
+    f"iif({N}.value > 3 and {X}.exists(), 1, 0)",
+    f"iif({N}.value = 0, 1, 0)",
+    f"iif({N}.value.ofType(integer).exists(), 1, 0)",
+    f"iif({X}.combine({Y}).value.code = ('1' | '2'), 1, 0)",
+    f"iif({X}.combine({Y}).value.code != ('1' | '2'), 1, 0)",
+    f"iif({X}.exists().toString() = 'true', 1, 0)",
+    "%resource.children().children().where(linkId = 'n').answer.value + 1",
+    "%resource.item.item.exclude(%resource.item.item.where(linkId = 'n')).answer.value.code.count()",
+    "%resource.item.item.intersect(%resource.item.item).answer.value.count()",
+    "%resource.item.item.where(answer.exists()).count()",
+    "%questionnaire.repeat(item).where(linkId = 'x').answerOption.extension('http://hl7.org/fhir/StructureDefinition/"
+    "ordinalValue').value.max()",
+]
+
+
+def test_an_authors_expression_gives_what_fhirpath_js_gives(tmp_path):
+    weight = "http://hl7.org/fhir/StructureDefinition/ordinalValue"
+    options = [
+        {"valueCoding": {"code": str(n)}, "extension": [{"url": weight, "valueDecimal": n * 1.5}]} for n in range(3)
+    ]
+    questions = [
+        *({"linkId": key, "type": "choice", "answerOption": options} for key in "xy"),
+        {"linkId": "n", "type": "integer"},
+    ]
+    form = {
+        "resourceType": "Questionnaire",
+        "url": "urn:form",
+        "status": "active",
+        "item": [{"linkId": "g", "type": "group", "item": questions}],
+    }
+    values = itertools.product([None, 0, 1], [None, 1, 2], [None, *({"valueInteger": n} for n in (0, 5))])
+    responses = [laid_out(form, dict(zip("xyn", each, strict=True))) for each in values]
+    # On an item, an expression's own context is that item. In a variable at the root, it is the response.
+    theirs = node(
+        "evaluate.mjs", {"questionnaire": form, "expressions": {text: text for text in IDIOMS}, "responses": responses}
+    )["scores"]
+    differences = {}
+    for text in IDIOMS:
+        variable, result = ({"language": "text/fhirpath", "name": "v", "expression": each} for each in (text, "%v"))
+        total = {"linkId": "s", "type": "decimal", "extension": [{"url": CALCULATED, "valueExpression": result}]}
+        scored = form | {"extension": [{"url": VARIABLE, "valueExpression": variable}], "item": [*form["item"], total]}
+        instrument = promsync.load_instrument(write(tmp_path / "q.json", scored))
+        if (ours := [instrument.score(each).scores["s"] for each in responses]) != [each[text] for each in theirs]:
+            differences[text] = ours, [each[text] for each in theirs]
+    assert not differences, "\n".join(map(str, differences.items()))

@@ -10,7 +10,7 @@ from fhirpathpy.engine.nodes import ResourceNode
 from fhirpathpy.engine.util import get_data
 from fhirpathpy.models import models
 
-from promsync.instruments.extensions import Json
+from promsync.instruments.extensions import Json, find
 from promsync.instruments.options import stated_weight
 
 WITH_LINK_ID = "where linkId"
@@ -93,6 +93,33 @@ def _single(_: Json, nodes: Nodes) -> Nodes:
     return nodes
 
 
+def _distinct(_: Json, *collections: Nodes) -> Nodes:
+    """fhirpathpy's own loses each element's type, after which `.value` silently finds nothing."""
+    kept: Nodes = []
+    for node in (node for collection in collections for node in collection):
+        if get_data(node) not in unwrap(kept):
+            kept.append(node)
+    return kept
+
+
+def _equal(context: Json, left: Nodes, right: Nodes) -> Nodes:
+    """fhirpathpy's own compares only the first element of each side."""
+    if len(left) != len(right):
+        return [False]
+    outcomes = [invocation_registry["="]["fn"](context, [one], [other]) for one, other in zip(left, right, strict=True)]
+    return [False] if [False] in outcomes else [True] if all(outcomes) else []
+
+
+def _extension(_: Json, nodes: Nodes, url: str) -> Nodes:
+    """fhirpathpy's own gives only the first with the URL."""
+    found = [each for data in unwrap(nodes) if isinstance(data, dict) for each in find(data, url)]
+    return [ResourceNode.create_node(each, "Extension") for each in found]
+
+
+def _to_string(_: Json, nodes: Nodes) -> Nodes:
+    return [str(value).lower() if isinstance(value, bool) else str(value) for value in unwrap(_single(_, nodes))]
+
+
 def _iif(context: Json, nodes: Nodes, test: Lambda, then: Lambda, otherwise: Lambda | None = None) -> Nodes:
     outcome = unwrap(_single(context, test(nodes)))
     if outcome and outcome[0] is not False:
@@ -126,6 +153,11 @@ _MENDED: dict[str, Json] = {
     "avg": _aggregate(lambda numbers: Decimal(sum(numbers)) / len(numbers)),
     "round": {"fn": _round, "arity": {0: [], 1: ["Integer"]}},
     "single": {"fn": _single},
+    "toString": {"fn": _to_string},
+    "extension": {**invocation_registry["extension"], "fn": _extension},
+    "=": {**invocation_registry["="], "fn": _equal},
+    "!=": {**invocation_registry["!="], "fn": lambda *arguments: [not same for same in _equal(*arguments)]},
+    **{name: {**invocation_registry[name], "fn": _distinct} for name in ("distinct", "union", "|")},
     "where": _keeping_focus({"fn": _where, "arity": {1: ["Expr"]}}),
     "iif": _keeping_focus({**invocation_registry["iif"], "fn": _iif}),
     "defineVariable": _keeping_focus({"fn": _define_variable, "arity": {1: ["String"], 2: ["String", "Expr"]}}),

@@ -60,7 +60,7 @@ def option_by_label(item: Item, text: str) -> Answer | None:
 
 def allowed(item: Item) -> str:
     if item.options:
-        return ", ".join(option.code for option in item.options) + (" (no, yes)" if item.is_yes_no else "")
+        return ", ".join(option.code for option in item.options) + (" (or yes, no)" if item.is_yes_no else "")
     if item.type not in ("integer", "decimal"):
         return f"a value of type {item.type}"
     limits = [f"{word} {plain(n)}" for word, n in (("at least", item.low), ("at most", item.high)) if n is not None]
