@@ -100,13 +100,14 @@ def test_mappings_and_configs_in_any_encoding(tmp_path, encoding, line_end):
 
     save(
         "m.toml",
-        '# Préparé à la main\ninstrument = "voils"\n[items]\nextent_3 = { field = "X", codes = { "très" = 5 } }\n',
+        '# Préparé à la main\ninstrument\xa0=\xa0"Voils"\n[items]\nextent_3 = { field = "X", '
+        'codes = { "très" = 5 } }\n',
     )
     save("données.csv", "record_id,voils_extent_2,x,voils_extent_5,voils_complete\n1,1,très,5,2\n")
     config = save(
         "c.toml",
         '[jobs.a]\ninstruments = ["m.toml"]\nsource = { type = "file", '
-        'path = "données.csv" }\nsinks = [{ type = "file", path = "out" }]\n',
+        'path = "données.csv" }\nsinks = [{ type = "File", path = "out" }]\n',
     )
     run("sync", "--config", config)
     assert ",voils,,5," in (tmp_path / "out" / "scores.csv").read_text("utf-8")

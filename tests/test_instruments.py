@@ -81,12 +81,17 @@ BASQID_WORDING = "".join(f"{item},Énoncé fictif {item}\n" for item in referenc
 
 @pytest.mark.parametrize("heading", ["", "item,text\n", "Our wording\n\nlinkId,text\n"])
 def test_only_full_wording_lifts_the_notice(tmp_path, heading):
-    exported = worded(tmp_path, heading + BASQID_WORDING + "g1|0,Très mauvais\n")
+    exported = worded(tmp_path, heading + BASQID_WORDING + "g1:0,Très mauvais\n")
     assert all(text in exported.out for text in ("Énoncé fictif g1", "Énoncé fictif q14", "0, Très mauvais"))
     assert "not yet fit" not in exported.out + exported.err
     partial = worded(tmp_path, heading + BASQID_WORDING.replace("q14,Énoncé fictif q14\n", ""))
     assert "not yet fit to give to a patient" in partial.out
     assert "leaves out q14" in partial.err
+
+
+def test_wording_columns_are_found_by_their_content_and_their_header(tmp_path):
+    swapped = "".join(f"{line.split(',')[1]};;{line.split(',')[0].upper()}\n" for line in BASQID_WORDING.splitlines())
+    assert worded(tmp_path, "Text;Notes;Item\n" + swapped).out == worded(tmp_path, BASQID_WORDING).out
 
 
 def test_wording_from_a_dictionary_counts_only_if_it_is_not_our_own_labels(tmp_path):

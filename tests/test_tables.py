@@ -258,7 +258,12 @@ def test_damage_is_named_and_never_taken_for_unanswered_items(tmp_path, spoil, c
 
 def test_an_optional_column_that_the_dictionary_has_must_be_in_the_export(tmp_path):
     dictionary = write_csv(tmp_path / "d.csv", project("voils"))
-    assert "no column voils_extent_1" in run("score", small(tmp_path, {}), "--dictionary", dictionary, expect=2).err
+    assert "no column voils_reason_1" in run("score", small(tmp_path, {}), "--dictionary", dictionary, expect=2).err
+    reasons = {f"voils_reason_{number}": "" for number in range(1, 24)}
+    assert (
+        "voils_extent_1, voils_extent_4, which no score needs"
+        in run("score", small(tmp_path, reasons), "--dictionary", dictionary).err
+    )
 
 
 def test_workbooks_that_cannot_be_read_safely_say_why(tmp_path, clean):
@@ -283,6 +288,7 @@ def test_output_csv_opens_in_excel_and_runs_no_formula(tmp_path, record):
     [
         (lambda: b"record_id,voils_extent_2\n" + b"x" * (limits.LINE_BYTES + 2 * limits.MIB), "line over the limit"),
         (lambda: b"a," * (limits.COLUMNS + 1), "columns, which is the limit"),
+        (lambda: b"", "is empty"),
         (lambda: b"[" * 5000, "not valid JSON"),
         (lambda: gzip.compress(b"record_id\n" * 1000)[:-20], "cut-off gzip"),
         (lambda: b"\xd0\xcf\x11\xe0....", "save it as .xlsx"),

@@ -36,6 +36,9 @@ def read_date(text: str, zone: tzinfo | None = None, order: Callable[[], DateOrd
     try:
         if len(text) > _LONGEST:
             raise ValueError
+        if re.fullmatch(r"\s*[2-6]\d{4}([.,]\d+)?\s*", text):
+            # Excel counts days from 1900 or from 1904, and a CSV does not say which.
+            raise InvalidResponseError("is a spreadsheet's day number; format the column as dates, and save it again")
         clock = _TIME.search(text := text.strip())
         day = _day(text[: clock.start()] if clock else text, order)
         if not 1900 <= day.year <= 2200:

@@ -39,6 +39,7 @@ class Fhir(Loopback):
     def __init__(self, **more):
         super().__init__(**more)
         self.resources, self.writes, self._ids = {}, 0, itertools.count(1)
+        self._by_identifier = {}
         self.page_size, self.sorts, self.link_base = 1000, True, None
         self.searchable = ("Observation", "QuestionnaireResponse", "Patient")
 
@@ -51,6 +52,8 @@ class Fhir(Loopback):
                 "lastUpdated": (stamp or self.clock.now()).isoformat(timespec="milliseconds"),
             }
             self.resources[key] = resource | {"id": key[1], "meta": resource.get("meta", {}) | meta}
+            for _, value in _values(self.resources[key], "identifier"):
+                self._by_identifier.setdefault(value, set()).add(key)
             return self.resources[key]
 
     def all(self, kind):
@@ -85,8 +88,21 @@ class Fhir(Loopback):
             ]
         return Reply(body=bundle)
 
+    def _candidates(self, kind, query):
+        """Narrowed by an index where there is one, for the benchmarks' sake."""
+        values = [
+            re.sub(r"\\(.)", r"\1", _split(one, "|")[-1])
+            for one in _split(query.get("identifier", query.get("_id", "")), ",")
+        ]
+        keys = {key for value in values for key in ((kind, value), *self._by_identifier.get(value, ()))}
+        return (
+            [self.resources[key] for key in sorted(keys) if key[0] == kind and key in self.resources]
+            if values
+            else self.all(kind)
+        )
+
     def _search(self, kind, query):
-        found = self.all(kind)
+        found = self._candidates(kind, query)
         for name, text in query.items():
             if name == "_lastUpdated":
                 found = [r for r in found if r["meta"]["lastUpdated"] >= text.removeprefix("ge")]

@@ -3,7 +3,7 @@
 import re
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
@@ -220,4 +220,14 @@ class Config(Section):
 def load_config(path: Path) -> Config:
     if not path.exists():
         raise InputError(f"{path} does not exist; write one with `promsync init`, or give --config")
-    return parse_section(Config, read_toml(path), str(path), path.parent)
+    return parse_section(Config, _with_plain_types(read_toml(path)), str(path), path.parent)
+
+
+def _with_plain_types(value: Any) -> Any:
+    """People write type = "REDCap", as the product spells its name."""
+    if isinstance(value, dict):
+        return {
+            k: v.strip().lower() if k == "type" and isinstance(v, str) else _with_plain_types(v)
+            for k, v in value.items()
+        }
+    return list(map(_with_plain_types, value)) if isinstance(value, list) else value

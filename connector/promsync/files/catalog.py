@@ -27,8 +27,14 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in (SHIPPED / "questionnaires").glob("*.json"))
 
 
+def _spelled(name: str) -> str:
+    """The instruments' own names are in capitals, and their forms have underscores."""
+    plain = name.strip().lower().replace("_", "-")
+    return plain if plain in shipped_names() else name
+
+
 def questionnaire_path(name: str, folder: Path = Path()) -> Path:
-    if name in shipped_names():
+    if (name := _spelled(name)) in shipped_names():
         return SHIPPED / "questionnaires" / f"{name}.json"
     if not (folder / name).is_file():
         raise InputError(f"{name} is neither a file nor a built-in instrument ({', '.join(shipped_names())})")
@@ -37,7 +43,7 @@ def questionnaire_path(name: str, folder: Path = Path()) -> Path:
 
 def load(name: str, folder: Path = Path(), base: str = BASE, instrument: str | None = None) -> Mapping:
     """`instrument` stands in for the one that a mapping file names."""
-    if name in shipped_names():
+    if (name := _spelled(name)) in shipped_names():
         path = SHIPPED / "mappings" / f"{name}.toml"
     elif is_mapping_path(path := questionnaire_path(name, folder)):
         name = str(path)
@@ -45,7 +51,9 @@ def load(name: str, folder: Path = Path(), base: str = BASE, instrument: str | N
         return assemble(MappingFile(instrument=str(path)), Path(), str(path), base)
     document = read_toml(path)
     if instrument:
-        document["instrument"] = instrument if instrument in shipped_names() else str((folder / instrument).absolute())
+        document["instrument"] = (
+            instrument if _spelled(instrument) in shipped_names() else str((folder / instrument).absolute())
+        )
     return assemble(
         parse_section(MappingFile, document, name),
         path.parent,
@@ -62,7 +70,7 @@ def assemble(file: MappingFile, folder: Path, where: str, base: str = BASE) -> M
     with _naming(f"{where}: instrument"):
         path = questionnaire_path(file.instrument, folder)
     questionnaire = read_json(path)
-    if file.instrument not in shipped_names():
+    if _spelled(file.instrument) not in shipped_names():
         with _naming(str(path)):
             check_structure(questionnaire)
     original_url = questionnaire.get("url")

@@ -15,6 +15,8 @@ from promsync.redcap.dictionary import COLUMNS, Dictionary, column_name
 from promsync.redcap.mapping import Mapping
 from promsync.scoring.answers import fold, option_by_code
 
+_TEXT_HEADERS = ("text", "wording")
+
 
 def read_dictionary(path: Path, encoding: str | None = None) -> Dictionary:
     return _dictionary(open_table(open_file(path, encoding, limits.DOCUMENT_BYTES), _is_dictionary_header))
@@ -40,26 +42,30 @@ def read_wording(path: Path, mapping: Mapping, encoding: str | None) -> dict[str
     }
 
     def key_of(cell: str) -> str | None:
-        link_id, bar, code = cell.rpartition("|")
-        if fold(cell) in link_ids or not bar or fold(link_id) not in link_ids:
+        link_id, _, code = cell.rpartition(":")
+        if fold(cell) in link_ids or fold(link_id) not in link_ids:
             return link_ids.get(fold(cell))
-        return f"{link_ids[fold(link_id)]}|{code.strip()}"
+        return f"{link_ids[fold(link_id)]}:{code.strip()}"
 
-    table = open_table(file, lambda cell: _is_dictionary_header(cell) or key_of(cell) is not None)
+    table = open_table(
+        file, lambda cell: _is_dictionary_header(cell) or fold(cell) in _TEXT_HEADERS or bool(key_of(cell))
+    )
     if "field_name" in map(column_name, table.header):
         return _labels(_dictionary(table), mapping)
-    if len(table.header) != 2 or key_of(table.header[0]) is None:
+    rows = [*([(1, table.header)] if any(map(key_of, table.header)) else []), *table.whole_rows()]
+    keys = [place for place, cell in enumerate(rows[0][1] if rows else ()) if key_of(cell)][:1]
+    others = [place for place in range(len(table.header)) if place not in keys]
+    texts = [place for place in others if fold(table.header[place]) in _TEXT_HEADERS] or others
+    if not keys or len(texts) != 1:
         raise InputError(f"{path} must have two columns: a linkId of {mapping.plan.name}, and its text")
     wording: dict[str, str] = {}
-    # The first row that we know is wording already; any titles or column names stand above it.
-    for number, (cell, text) in [(0, table.header), *table.whole_rows()]:
-        key = key_of(cell)
+    for number, cells in rows:
+        key, text = key_of(cells[keys[0]]), " ".join(cells[texts[0]].split())
         if key is None or key in wording:
-            raise InputError(
-                f"{path}: row {number}: {cell.strip()} is no linkId of {mapping.plan.name}, or stands twice; correct it"
-            )
-        if text.strip():
-            wording[key] = text.strip()
+            problem = f"{cells[keys[0]].strip()} is no linkId of {mapping.plan.name}, or stands twice"
+            raise InputError(f"{path}: row {number}: {problem}; correct it")
+        if text:
+            wording[key] = text
     return wording
 
 
@@ -84,7 +90,7 @@ def _labels(dictionary: Dictionary, mapping: Mapping) -> dict[str, str]:
             for code, label in field.choices.items():
                 option = option_by_code(entry.item, code if entry.codes is None else entry.codes.get(code, ""))
                 if option and "valueCoding" in option.element:
-                    wording[f"{entry.item.link_id}|{option.code}"] = label
+                    wording[f"{entry.item.link_id}:{option.code}"] = label
     # A dictionary that we exported ourselves has only our topic labels.
     topics = {item.link_id: item.text for item in mapping.plan.items}
     return {key: text for key, text in wording.items() if text and text != topics.get(key)}

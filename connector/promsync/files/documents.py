@@ -39,7 +39,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     with file.open() as opened:
         text = opened.read().lstrip("\ufeff").rstrip("\x1a")
     try:
-        document = tomllib.loads(text)
+        # Text copied from a web page has no-break spaces around the = sign.
+        document = tomllib.loads(re.sub(r"(?m)^[^=\"'\n]*=[ \xa0]*", lambda key: key[0].replace("\xa0", " "), text))
     except RecursionError:
         raise InputError(f"{path} is nested too deeply; check that it is the right file") from None
     except ValueError as error:
@@ -87,9 +88,11 @@ def _is_lines(file: TextFile) -> bool:
             line for raw in iter(lambda: text.readline(limits.LINE_BYTES), "") if (line := raw.strip("\ufeff \t\n"))
         )
         first, second = next(lines, ""), next(lines, "")
-    if not second or first.startswith("[") or first == "{":
-        return named and not first.startswith("[") and first != "{" and file.longest_line <= limits.LINE_BYTES
-    return named or (second.startswith("{") and not first.endswith(("[", ",")))
+    if first.startswith("[") or first.endswith(("{", "[")):
+        return False
+    if not second:
+        return named and file.longest_line <= limits.LINE_BYTES
+    return named or (not first.endswith(",") and any(line[0] + line[-1] == "{}" for line in (first, second)))
 
 
 def _lines(file: TextFile) -> Iterator[tuple[int, Any]]:

@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 from promsync.dates import DateOrder, evident_order
@@ -18,7 +20,7 @@ from promsync.redcap.cells import STANDARD_MISSING_CODES, is_missing
 from promsync.redcap.fit import fit
 from promsync.redcap.labels import HeaderLabels
 from promsync.redcap.mapping import Mapping
-from promsync.redcap.rows import KEY_COLUMNS, ExportReader, RowOptions, patient_of
+from promsync.redcap.rows import EVENT, INSTANCE, KEY_COLUMNS, ExportReader, RowOptions, patient_of
 from promsync.scoring.answers import fold
 from promsync.scoring.values import Response
 
@@ -55,7 +57,10 @@ class Export:
         if "complete?" in header:
             raise InputError(f"{table.path} has labels for headers; give the project's dictionary with --dictionary")
         table.refuse_duplicates(header)
-        mappings = [fit(mapping, dictionary) if dictionary else mapping for mapping in self._present(mappings)]
+        mappings = list(map(self._fit, self._present(mappings)))
+        self._has_events = EVENT in header and any(
+            cells[header.index(EVENT)].strip() for _, cells, _ in islice(table.rows(), 50)
+        )
         self._record_id = self._find_record_id(names - {dictionary.record_id} if dictionary else names)
         rows = RowOptions(dictionary, self._missing_codes, options.zone, options.also_score, cache(self._date_order))
         self._reader = ExportReader(header, self._record_id, mappings, rows, str(table.path))
@@ -98,13 +103,7 @@ class Export:
             cells.append("")
             key = reader.key(cells)
             record = key[0]
-            if (
-                fault
-                or not record
-                or not (record.isascii() or not self._doubt(record))
-                or not (key[3].isdecimal() or not key[3])
-            ):
-                fault = fault or self._key_fault(key)
+            if fault := fault or self._key_fault(*key):
                 # In a sync the id is not stored, since a broken row may have anything in that cell.
                 yield Response(
                     None, record if record and not survey else f"row {number}", problem=f"{name}: row {number} {fault}"
@@ -120,14 +119,29 @@ class Export:
                     response.withdrawn = ""
                     response.problem = (
                         f"{name}: row {number} is a duplicate: "
-                        f"another row has the same {self._record_id}, event and instance; keep only the right one"
+                        f"another row has the same {self._record_id}, event and instance; "
+                        "keep the right one, or export their columns"
                     )
             yield from responses
 
-    def _key_fault(self, key: tuple[str, str, str, str]) -> str:
-        if not key[0]:
-            return f"has no {self._record_id}; fill it in, or delete the row"
-        return self._doubt(key[0]) or "has a redcap_repeat_instance that is not a number; correct it"
+    def _key_fault(self, record: str, event: str, _repeat_form: str, instance: str) -> str:
+        if not record or (self._has_events and not event):
+            return f"has no {EVENT if record else self._record_id}; fill it in, or delete the row"
+        if instance and not (instance.isdecimal() and len(instance) < 10):
+            return f"has a {INSTANCE} that is not a number; correct it"
+        return "" if record.isascii() else self._doubt(record)
+
+    def _fit(self, mapping: Mapping) -> Mapping:
+        """A de-identified export lacks dates and free text. That changes no score, but a sync would erase them."""
+        if self._dictionary is None:
+            return mapping
+        mapping = fit(mapping, self._dictionary)
+        spare = [e.field for e in mapping.items if e.item.slot not in mapping.plan.counted and not e.item.repeats]
+        lost = [name for name in (mapping.date, *spare) if name and name not in self._header]
+        if not lost or self._options.for_sync:
+            return mapping
+        log.warning("%s has no column %s, which no score needs", self._table.path, ", ".join(lost))
+        return replace(mapping, items=tuple(e for e in mapping.items if e.field not in lost), date_optional=True)
 
     def _doubt(self, identifier: str) -> str:
         text = self._table.text

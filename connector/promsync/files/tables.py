@@ -149,14 +149,15 @@ def _from_workbook(path: Path, knows: Knows | None, sheet: str | None) -> Table:
 
 
 def _from_json(file: TextFile) -> Table:
-    first: Any = next((value for _, value in json_values(file) if not isinstance(value, Broken)), {})
-    if not isinstance(first, dict) or any(isinstance(value, dict | list) for value in first.values()):
+    sample = [value for _, value in islice(json_values(file), limits.TITLE_ROWS) if not isinstance(value, Broken)]
+    if not all(isinstance(row, dict) and not any(isinstance(v, dict | list) for v in row.values()) for row in sample):
         raise InputError(f"{file.path} is neither FHIR nor a list of flat rows; export the records again as JSON")
-    names = list(first)
+    names = list(Counter(map(tuple, sample)).most_common(1)[0][0]) if sample else []
+    keys = set(names)
 
     def rows() -> Rows:
         for place, (line, row) in enumerate(json_values(file), 1):
-            if isinstance(row, dict) and row.keys() == first.keys():
+            if isinstance(row, dict) and row.keys() == keys:
                 yield line or place, [_cell(row[name]) for name in names]
             else:
                 # Reported as a row of the wrong length: an absent key is no unanswered item.

@@ -145,5 +145,7 @@ def _refuse_other_formats(path: Path, start: bytes, encoding: str | None) -> Non
     for signature, description in _FOREIGN_FORMATS.items():
         if start.startswith(signature):
             raise InputError(f"{path} is {description}")
-    if b"\0" in start[:4096] and not (encoding or "").lower().startswith(("utf-16", "utf-32")):
+    if start[:4096].count(0) * 100 > len(start[:4096]) + 200 and not (encoding or "").lower().startswith(
+        ("utf-16", "utf-32")
+    ):
         raise InputError(f"{path} is not a text file; export the data as CSV or JSON")

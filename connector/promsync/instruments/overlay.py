@@ -78,10 +78,10 @@ def assume_total(questionnaire: Json) -> bool:
 
 
 def apply_wording(questionnaire: Json, plan: Plan, wording: Mapping[str, str]) -> list[str]:
-    """Keys are a linkId, `linkId|code` for an option, or `title`. Returns the questions still unworded."""
+    """Keys are a linkId, `linkId:code` for an option, or `title`. Returns the questions still unworded."""
     items = {item["linkId"]: item for item in ext.walk(questionnaire)}
     for key, text in wording.items():
-        link_id, _, code = key.rpartition("|")
+        link_id, _, code = key.rpartition(":")
         if key in items:
             items[key]["text"] = text
         elif key == TITLE_KEY:
@@ -89,7 +89,7 @@ def apply_wording(questionnaire: Json, plan: Plan, wording: Mapping[str, str]) -
         elif "valueCoding" in (option := _options_by_code(items.get(link_id, {})).get(code, {})):
             option["valueCoding"]["display"] = text
         else:
-            raise InputError(f"{key} is not an item of {plan.name}, nor item|code for one of its options")
+            raise InputError(f"{key} is not an item of {plan.name}, nor item:code for one of its options")
     return [item.link_id for item in plan.items if item.slot in plan.counted and item.link_id not in wording]
 
 
