@@ -1,11 +1,14 @@
 """Timing whole processes, start-up included, and the rows of the table."""
 
 import json
+import os
 import subprocess
 import sys
 from dataclasses import dataclass
 
 PROMSYNC = [sys.executable, "-m", "promsync"]
+# Python's defaults, as users have them. Unbuffered output would slow the floors more than it slows us.
+_ENVIRONMENT = {k: v for k, v in os.environ.items() if k not in ("PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE")}
 # Linux counts a parent's memory in its child's peak, so a small process stands between.
 _LAUNCHER = """
 import json, os, subprocess, sys, time
@@ -36,7 +39,11 @@ class Row:
 
 def once(*command: object) -> Cost:
     done = subprocess.run(
-        [sys.executable, "-c", _LAUNCHER, *map(str, command)], capture_output=True, text=True, check=True
+        [sys.executable, "-c", _LAUNCHER, *map(str, command)],
+        capture_output=True,
+        text=True,
+        check=True,
+        env=_ENVIRONMENT,
     )
     seconds, megabytes, status = json.loads(done.stdout)
     if status:

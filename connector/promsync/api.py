@@ -1,5 +1,6 @@
 """The Python API: load an instrument, score a response, get Observations."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -99,7 +100,7 @@ class Instrument:
 
 
 def _element(value: Any) -> dict[str, Any]:
-    key = _VALUE_KEYS.get(type(value))
+    key = None if isinstance(value, float) and not math.isfinite(value) else _VALUE_KEYS.get(type(value))
     return {key: value} if key else {"valueString": str(value)}
 
 

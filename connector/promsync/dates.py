@@ -18,11 +18,15 @@ _TIME = re.compile(
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d\d)\b")
 _FHIR = re.compile(r"\d{4}(-(0\d|1[0-2])(-\d\d(T\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d))?)?)?", re.ASCII)
+_ZEROS = bytes.maketrans(b"123456789+", b"000000000-")
+_USUAL_SHAPES = {b"0000-00-00", b"0000-00-00T00:00:00Z", b"0000-00-00T00:00:00-00:00", b"0000-00-00T00:00:00.000Z"}
 _LONGEST = 64
 
 
 def is_fhir_date(text: str) -> bool:
-    if not _FHIR.fullmatch(text):
+    # Quicker than a regular expression, and this is asked of every response.
+    shape = text.encode("ascii", "replace").translate(_ZEROS)
+    if shape not in _USUAL_SHAPES and not _FHIR.fullmatch(text):
         return False
     try:
         datetime.fromisoformat(text if len(text) > 7 else f"{text}-01-01"[:10])

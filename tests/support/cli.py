@@ -44,6 +44,7 @@ def run(*arguments, expect=0):
     out, err = io.TextIOWrapper(io.BytesIO(), write_through=True), io.StringIO()
     with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stopped:
         main([str(argument) for argument in arguments])
+    out.flush()
     ran = Ran(stopped.value.code or 0, out.buffer.getvalue().decode(), err.getvalue())
     assert ran.code in ((0, 1, 2, 3) if expect is None else (expect,)), ran
     return ran

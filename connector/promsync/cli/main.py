@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import traceback
@@ -54,7 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     set_up_logging()
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         # On Windows, redirected output would otherwise be in a code page, with doubled line ends in CSV.
-        reconfigure(encoding="utf-8", errors="replace", newline="")
+        reconfigure(encoding="utf-8", errors="replace", newline="", write_through=False)
+    # Responses make no reference cycles, so the collector's usual pace is all cost.
+    gc.set_threshold(50_000)
     try:
         app(arguments, prog_name="promsync")
     except PromsyncError as error:

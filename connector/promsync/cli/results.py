@@ -2,7 +2,8 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, starmap
 from typing import Any
 
 import orjson
@@ -13,12 +14,12 @@ from promsync.exchange import chunks, response_key
 from promsync.fhir.links import own_links, record_subject
 from promsync.fhir.resources import ResourceBuilder, ResourceOptions
 from promsync.files.scores_csv import ScoreRows, csv_writer
+from promsync.instruments.extensions import Json
 from promsync.instruments.plan import Plan
 from promsync.scoring.explain import explain
 from promsync.scoring.values import Response, Result
 
 Scored = Iterable[tuple[Response, Result | None]]
-_LINE = orjson.OPT_APPEND_NEWLINE
 
 
 def label(response: Response) -> str:
@@ -26,8 +27,12 @@ def label(response: Response) -> str:
 
 
 def print_json(scored: Scored, explained: bool) -> None:
-    for chunk in chunks(scored, 100):
-        sys.stdout.buffer.write(b"".join([orjson.dumps(_as_json(*pair, explained), option=_LINE) for pair in chunk]))
+    _write_lines(_as_json(response, result, explained) for response, result in scored)
+
+
+def _write_lines(documents: Iterable[Any]) -> None:
+    for lines in chunks(map(orjson.dumps, documents), 50):
+        sys.stdout.buffer.write(b"\n".join(lines) + b"\n")
 
 
 def _as_json(response: Response, result: Result | None, explained: bool) -> dict[str, Any]:
@@ -60,11 +65,14 @@ def _as_json(response: Response, result: Result | None, explained: bool) -> dict
 
 def print_csv(scored: Scored, plans: Sequence[Plan]) -> None:
     rows = ScoreRows(plans)
-    csv_writer(sys.stdout, rows.header).writerows(rows.row(response, result) for response, result in scored)
+    csv_writer(sys.stdout, rows.header).writerows(starmap(rows.row, scored))
 
 
 def print_fhir(scored: Scored, options: ResourceOptions, source_id: str) -> None:
-    builder, write = ResourceBuilder(options), sys.stdout.buffer.write
+    _write_lines(chain.from_iterable(_as_resources(scored, ResourceBuilder(options), source_id)))
+
+
+def _as_resources(scored: Scored, builder: ResourceBuilder, source_id: str) -> Iterator[list[Json]]:
     for response, result in scored:
         if result:
             links = (
@@ -73,8 +81,7 @@ def print_fhir(scored: Scored, options: ResourceOptions, source_id: str) -> None
                 else {"subject": record_subject(source_id, response.record)}
             )
             try:
-                resources = builder.build(result, response_key(source_id, response), links)
-                write(b"".join([orjson.dumps(resource, option=_LINE) for resource in resources]))
+                yield builder.build(result, response_key(source_id, response), links)
             except InvalidResponseError as error:
                 response.problem = str(error)
         if response.problem:

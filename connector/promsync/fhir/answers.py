@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from orjson import dumps
+
 from promsync.errors import InvalidResponseError
 from promsync.instruments.extensions import Json
 from promsync.instruments.extensions import walk as walk_items
@@ -12,6 +14,7 @@ from promsync.scoring import answers as parse
 from promsync.scoring.values import Response
 
 MAX_DEPTH = 50
+_MAX_REMEMBERED = 20_000
 _ELEMENT_KEYS = {"id", "extension", "item", "fhir_comments"}
 _ITEM_KEYS = {*_ELEMENT_KEYS, "linkId", "_linkId", "text", "_text", "definition", "_definition", "answer"}
 
@@ -27,14 +30,13 @@ class AnswerReader:
         self._known = {item["linkId"] for item in walk_items(plan.questionnaire)}
         self._near = {_loosely(item.link_id): item.link_id for item in plan.items}
         self._follows_author = any(rule.expression for rule in plan.rules)
-        # Nearly every answer is a bare code of ours. These tables settle it without the checks that others need.
-        self._usual = {
-            item.link_id: (item.slot, {o.code: o for o in item.options if _is_bare_coding(o)}) for item in plan.items
-        }
+        # A form has few distinct answered items. Each is checked once, and then known by its JSON.
+        self._checked: dict[bytes, tuple[int, Answer]] = {}
 
     def fill(self, response: Response, resource: Json) -> None:
-        answers, problems, strays = self._blank.copy(), list[str](), list[str]()
-        response.answers = answers
+        problems: list[str] = []
+        strays: list[str] = []
+        response.answers = answers = self._blank.copy()
         try:
             self._walk(resource.get("item") or (), response, answers, problems, strays, 1)
         except (TypeError, AttributeError, LookupError, ValueError):
@@ -55,42 +57,44 @@ class AnswerReader:
         if depth > MAX_DEPTH:
             problems.append(f"its items are nested more than {MAX_DEPTH} deep, which is the limit")
             return
-        usual = self._usual
+        known = self._checked.get
         for node in items:
-            if "answer" in node:
-                try:
-                    slot, options = usual[node["linkId"]]
-                    (element,) = node["answer"]
-                    option = options[element["valueCoding"]["code"]]
-                    if (
-                        answers[slot] is BLANK
-                        and "item" not in node
-                        and (element == option.element or _says_no_more(element, option))
-                    ):
-                        answers[slot] = option
-                        continue
-                except (KeyError, ValueError, TypeError):
-                    pass
+            if "item" in node:
+                self._walk(node["item"], response, answers, problems, strays, depth + 1)
+                if "answer" not in node:
+                    continue
+            elif seen := known(dumps(node)):
+                slot, answer = seen
+                if answers[slot] is BLANK:
+                    answers[slot] = answer
+                    continue
             if not node.keys() <= _ITEM_KEYS:  # A misspelt "answer" must not pass for a skipped item.
                 raise ValueError
-            for holder in (node, *(node.get("answer") or ())):
-                if "item" in holder:
-                    self._walk(holder["item"], response, answers, problems, strays, depth + 1)
+            nested = [element["item"] for element in node.get("answer") or () if "item" in element]
+            for children in nested:
+                self._walk(children, response, answers, problems, strays, depth + 1)
             try:
                 if "answer" in node:
-                    self._take(node, response, answers, strays)
+                    self._take(node, response, answers, strays, may_remember=not nested)
             except InvalidResponseError as error:
                 problems.append(f"{node['linkId']} {error}")
 
-    def _take(self, node: Json, response: Response, answers: list[Answer], strays: list[str]) -> None:
+    def _take(
+        self, node: Json, response: Response, answers: list[Answer], strays: list[str], may_remember: bool
+    ) -> None:
         item = self._plan.by_link_id.get(node["linkId"])
         if item is None:
             if node["linkId"] not in self._known and node["answer"]:
                 strays.append(str(node["linkId"]))
         elif item.slot < len(answers):
-            earlier = answers[item.slot]
+            earlier, warnings = answers[item.slot], response.warnings
             given = [self._answer(item, element, response) for element in node["answer"] or ()]
             answers[item.slot] = parse.several(item, [*(earlier.parts or (earlier,)), *given])
+            # An open item's weight may come from the rest of the response, and a warning must be given each time.
+            alone = earlier is BLANK and warnings is response.warnings and (not item.open or item.type == "integer")
+            if may_remember and alone and len(self._checked) < _MAX_REMEMBERED:
+                # orjson over-allocates what it returns, so keep an exact copy.
+                self._checked[bytes(memoryview(dumps(node)))] = item.slot, answers[item.slot]
         else:
             for element in node["answer"] or ():
                 if carried := _carried(element):
@@ -154,15 +158,6 @@ class AnswerReader:
         if not code or (item.options and not item.is_yes_no):
             raise parse.refusal(item)
         return parse.from_text(item, code)
-
-
-def _is_bare_coding(option: Answer) -> bool:
-    return "valueCoding" in option.element and "system" not in option.element["valueCoding"]
-
-
-def _says_no_more(element: Json, option: Answer) -> bool:
-    coding = element["valueCoding"]
-    return len(element) == 1 and "extension" not in coding and coding.get("display", option.display) == option.display
 
 
 def _quantity(item: Item, quantity: Json) -> Answer:

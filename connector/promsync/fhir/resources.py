@@ -17,6 +17,7 @@ from promsync.version import __version__
 
 Layout = Literal["panel", "components"]
 _STATUSES = {"completed": "final", "amended": "amended", "in-progress": "preliminary"}
+_MAX_OUTLINES = 1000
 _SURVEY = codes.category("survey")
 
 
@@ -49,6 +50,7 @@ class ResourceBuilder:
         self._options, self._tag = options, tag
         self._forms: dict[Plan, _Form] = {}
         self._checked: set[tuple[str, ...]] = set()
+        self._outlines: set[tuple[object, ...]] = set()
 
     def build(self, result: Result, key: str, links: Json) -> list[Json]:
         """The panel comes first."""
@@ -87,7 +89,12 @@ class ResourceBuilder:
         if self._options.measurements:
             others += [observation(_part(measurement_part(m.name), {}, ""), own, links) for m, own in measured(result)]
         resources = [panel, *members, *others]
-        self._validate(resources)
+        # Most responses give the same shapes as one before them.
+        outline = (result.plan, *shared, *[type(score.value) for score in result.scores.values()])
+        if self._options.validate or self._options.measurements or outline not in self._outlines:
+            self._validate(resources)
+            if len(self._outlines) < _MAX_OUTLINES:
+                self._outlines.add(outline)
         return resources
 
     def _validate(self, resources: list[Json]) -> None:

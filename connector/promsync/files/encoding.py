@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import islice
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,8 +30,11 @@ def marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def code_page(sample: bytes) -> tuple[str, bool]:
+def code_page(text: bytes) -> tuple[str, bool]:
     """For text that is not UTF-8: the likeliest code page, and whether we can rely on it."""
+    # Only the bytes beyond ASCII tell anything, so take those and the text around them.
+    runs = islice(re.finditer(rb"[\x80-\xff]+", text), 2000)
+    sample = b" ".join(text[max(0, run.start() - 12) : run.end() + 12] for run in runs)
     try:
         # Accented letters in UTF-8 too mean that the file was joined from two.
         mixed = re.search(rb"[\xc2\xc3][\x80-\xbf]", sample)

@@ -12,7 +12,7 @@ from promsync.dates import DateOrder, evident_order
 from promsync.errors import InputError
 from promsync.files.dictionaries import read_dictionary
 from promsync.files.options import ReadOptions
-from promsync.files.survey import Survey
+from promsync.files.survey import Seen, Survey
 from promsync.files.tables import open_table
 from promsync.files.text import TextFile, unknown_encoding
 from promsync.instruments.plan import Plan
@@ -98,7 +98,7 @@ class Export:
 
     def _read(self, survey: Survey | None) -> Iterator[Response]:
         reader, name = self._reader, self._table.path.name
-        seen: set[int] = set()  # Hashes, since a million keys would not fit in a small memory.
+        seen = Seen()
         for number, cells, fault in self._table.rows():
             cells.append("")
             key = reader.key(cells)
@@ -110,11 +110,7 @@ class Export:
                 )
                 continue
             responses = reader.read(cells, key)
-            if survey:
-                repeated = survey.repeated and repr(key) in survey.repeated
-            elif not (repeated := hash(key) in seen):
-                seen.add(hash(key))
-            if repeated:
+            if (survey.repeated and repr(key) in survey.repeated) if survey else seen.again(key):
                 for response in responses:
                     response.withdrawn = ""
                     response.problem = (

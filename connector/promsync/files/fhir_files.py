@@ -9,7 +9,7 @@ from promsync.fhir.responses import ResponseReader, identifier_value
 from promsync.files.catalog import shipped_names
 from promsync.files.documents import Broken, json_values
 from promsync.files.options import ReadOptions
-from promsync.files.survey import Survey
+from promsync.files.survey import Seen, Survey
 from promsync.files.text import TextFile, unknown_encoding
 from promsync.instruments.extensions import BASE, Json
 from promsync.instruments.plan import Plan
@@ -53,7 +53,7 @@ class FhirFile:
 
     def _read(self, repeated: set[str] | None) -> Iterator[Response]:
         name, system, found = self._file.path.name, self._options.patient_system, 0
-        seen: set[int] = set()  # Hashes, since a million ids would not fit in a small memory.
+        seen = Seen()
         for found, (line, resource) in enumerate(self._resources(), 1):
             if isinstance(resource, Broken):
                 place = f"line {line}" if line else f"entry {found}"
@@ -65,16 +65,9 @@ class FhirFile:
                 response.plan is None and str(resource.get("questionnaire")).partition("|")[0] in self._passed_over
             ):
                 continue
-            if repeated is None and record:
-                twice = hash(record) in seen
-                seen.add(hash(record))
-            else:
-                twice = bool(record and repeated and record in repeated)
-            if twice:
-                response.withdrawn, response.problem = (
-                    "",
-                    f"{name}: its id is a duplicate of another response's; keep only the right one",
-                )
+            if record and (seen.again(record) if repeated is None else record in repeated):
+                response.withdrawn = ""
+                response.problem = f"{name}: its id is a duplicate of another response's; keep only the right one"
             elif not record and repeated is not None:
                 response.problem = f"{name}: it has no id, so a later edit could not be matched to it; give it one"
             elif not self._file.certain and not f"{record}{resource.get('subject')}".isascii():

@@ -1,7 +1,16 @@
 """What a first pass over a file learns about all its rows. It is kept on disk, so memory stays flat."""
 
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+
+
+class Seen(set[int]):
+    """Finds repeats in one pass. It keeps hashes, since a million keys would not fit in a small memory."""
+
+    def again(self, key: Hashable) -> bool:
+        before = len(self)
+        self.add(hash(key))
+        return len(self) == before
 
 
 class Survey:

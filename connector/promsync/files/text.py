@@ -4,7 +4,6 @@ import codecs
 import gzip
 import io
 import logging
-import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -101,18 +100,12 @@ def inspect(path: Path, encoding: str | None = None, limit: int = limits.FILE_BY
             line = line + len(chunk) if end < 0 else len(chunk) - end
             longest = max(longest, line)
             if not marked and (not chunk.isascii() or utf8.getstate()[0]):
-                if len(sample) < 65536:
-                    sample += b" ".join(
-                        m[0]
-                        for _, m in zip(
-                            range(500), re.finditer(rb"[ -~]{0,12}[\x80-\xff]+[ -~]{0,12}", chunk), strict=False
-                        )
-                    )
                 is_utf8 = is_utf8 and _decodes(utf8, chunk)
+                sample += chunk if len(sample) < 4 * limits.MIB else b""
             chunk = raw.read(limits.MIB)
     if marked or encoding or (is_utf8 and not utf8.getstate()[0]):
         return TextFile(path, marked or _known(encoding or "utf-8"), True, size, longest)
-    guess, certain = code_page(sample[:65536])
+    guess, certain = code_page(sample)
     if certain:
         log.warning("%s is not UTF-8, so it was read as Windows-1252; --encoding sets another code page", path)
     return TextFile(path, guess, certain, size, longest)

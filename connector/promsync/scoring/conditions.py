@@ -6,7 +6,7 @@ from typing import Any
 
 from promsync.errors import InvalidResponseError
 from promsync.instruments.extensions import value_of
-from promsync.instruments.plan import BLANK, Answer, Clause, Condition
+from promsync.instruments.plan import BLANK, Answer, Caution, Clause, Condition
 from promsync.scoring.answers import read_number
 from promsync.scoring.scales import picker
 from promsync.scoring.values import Result
@@ -44,6 +44,11 @@ def _comparable(answer: Answer, expected: Any) -> Any:
     return answer.code if isinstance(expected, str) else read_number(answer.code)
 
 
+def blanks_needed(caution: Caution) -> float:
+    """With fewer unanswered items than this a warning cannot apply, which settles most responses at once."""
+    return max({"below": 0, "answered": len(c.slots) - c.high, "gap": c.low}[c.kind] for c in caution.clauses)
+
+
 def clause_test(clause: Clause) -> Test:
     pick, size, low, high = picker(clause.slots), len(clause.slots), clause.low, clause.high
     slots = frozenset(clause.slots)
@@ -59,8 +64,6 @@ def clause_test(clause: Clause) -> Test:
 
     def gap(sheet: Result) -> bool:
         """An answer that comes after `low` unanswered items in a row."""
-        if sheet.answers.count(BLANK) < low:
-            return False
         run = 0
         for slot in clause.slots:
             if sheet.answers[slot] is not BLANK:

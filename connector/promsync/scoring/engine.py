@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 from promsync.errors import InvalidResponseError
 from promsync.instruments.extensions import NOT_APPLICABLE
 from promsync.instruments.plan import BLANK, Answer, Gate, Plan, Rule
-from promsync.scoring.conditions import clause_test, holds
+from promsync.scoring.conditions import blanks_needed, clause_test, holds
 from promsync.scoring.scales import scale_runner
 from promsync.scoring.values import Response, Result, Score, absent
 
@@ -31,7 +31,12 @@ def _scorer(plan: Plan) -> Callable[[Response], Result]:
         (partial(_apply_gate, step), "", -1) if isinstance(step, Gate) else (_runner(step), step.name, step.item.slot)
         for step in plan.steps
     ]
-    cautions = [(caution.text, [clause_test(clause) for clause in caution.clauses]) for caution in plan.cautions]
+    cautions = [(each.text, blanks_needed(each), [clause_test(c) for c in each.clauses]) for each in plan.cautions]
+    # By the number of blanks, the warnings that could apply.
+    possible = [
+        [(text, tests) for text, least, tests in cautions if blanks >= least]
+        for blanks in range(len(plan.by_link_id) + 1)
+    ]
     pending = [BLANK] * len(plan.rules)
     in_form_order = {rule.name: _DISABLED for rule in plan.rules}
 
@@ -45,7 +50,7 @@ def _scorer(plan: Plan) -> Callable[[Response], Result]:
                 scores[name] = outcome
                 answers[slot] = answer = outcome.answer
                 weights[slot] = answer.weight
-        for text, tests in cautions:
+        for text, tests in possible[answers.count(BLANK)] if cautions else ():
             for test in tests:
                 if not test(sheet):
                     break

@@ -9,7 +9,7 @@ from promsync.instruments.plan import BLANK, Answer, Member, Rule, Scale
 from promsync.scoring.values import Result, Score, absent, number_text, round_half_up
 
 # Scales have few distinct sums, so nearly every score is one that was made before.
-_MAX_REMEMBERED = 20_000
+_MAX_REMEMBERED = 2000
 
 
 def picker(slots: Sequence[int]) -> Callable[[Sequence[Any]], Sequence[Any]]:
@@ -44,30 +44,30 @@ def scale_runner(rule: Rule, scale: Scale) -> Callable[[Result], Score]:
     pick = picker([member.slot for member in scale.members])
     turns = [(place, member.turn) for place, member in enumerate(scale.members) if member.turn is not None]
     size = len(scale.members)
-    remembered: dict[float | tuple[float, int], Score] = {}
+    lenient = scale.method != "sum" and not any(member.required for member in scale.members)
+    # By the number of members answered, and then by their sum.
+    remembered: list[dict[float, Score]] = [{} for _ in range(size + 1)]
 
     def run(sheet: Result) -> Score:
         values = pick(sheet.weights)
-        key: float | tuple[float, int]
         if turns:
             values = list(values)
             for place, turn in turns:
                 if values[place] is not None:
                     values[place] = turn - values[place]
         try:
-            key = total = sum(values)
-            count = size
+            total, count = sum(values), size
         except TypeError:  # Some member has no value.
-            values = [value for value in values if value is not None]
-            total, count = key = sum(values), len(values)
-            if refusal := _check_gaps(rule, scale, sheet, count):
+            total, count = sum(filter(None, values)), size - values.count(None)
+            if (count < scale.min_answered or not lenient) and (refusal := _check_gaps(rule, scale, sheet, count)):
                 return refusal
-        score = remembered.get(key)
-        if score is None:
+        try:
+            return remembered[count][total]
+        except KeyError:
             score = numeric_score(combine(scale, total, count), scale)
-            if len(remembered) < _MAX_REMEMBERED:
-                remembered[key] = score
-        return score
+            if len(remembered[count]) < _MAX_REMEMBERED:
+                remembered[count][total] = score
+            return score
 
     return run
 
