@@ -1,11 +1,12 @@
 """Read the answers of a QuestionnaireResponse, at any depth of groups."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from orjson import dumps
+from orjson import dumps, loads
 
 from promsync.errors import InvalidResponseError
+from promsync.fhir.parsing import Unparsed
 from promsync.instruments.extensions import Json
 from promsync.instruments.extensions import walk as walk_items
 from promsync.instruments.options import code_system_weight, option_from, stated_weight
@@ -13,6 +14,7 @@ from promsync.instruments.plan import BLANK, Answer, Item, Plan
 from promsync.scoring import answers as parse
 from promsync.scoring.values import Response
 
+Found = list[tuple[int, Answer]]
 MAX_DEPTH = 50
 _MAX_REMEMBERED = 20_000
 _ELEMENT_KEYS = {"id", "extension", "item", "fhir_comments"}
@@ -23,6 +25,17 @@ def _loosely(link_id: str) -> str:
     return link_id.strip("/ ").casefold()
 
 
+@dataclass(slots=True)
+class _Reading:
+    """What is learned of one response, apart from its answers."""
+
+    response: Response
+    problems: list[str]
+    strays: list[str]
+    remarks: int = 0
+    """Goes up whenever an item does more than give an answer, which makes it unfit to be remembered."""
+
+
 class AnswerReader:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -31,74 +44,84 @@ class AnswerReader:
         self._near = {_loosely(item.link_id): item.link_id for item in plan.items}
         self._follows_author = any(rule.expression for rule in plan.rules)
         # A form has few distinct answered items. Each is checked once, and then known by its JSON.
-        self._checked: dict[bytes, tuple[int, Answer]] = {}
+        self._checked: dict[bytes, Found] = {}
 
     def fill(self, response: Response, resource: Json) -> None:
-        problems: list[str] = []
-        strays: list[str] = []
+        reading = _Reading(response, [], [])
         response.answers = answers = self._blank.copy()
         try:
-            self._walk(resource.get("item") or (), response, answers, problems, strays, 1)
+            for slot, answer in self._walk(resource.get("item") or [], reading, 1):
+                answers[slot] = answer if answers[slot] is BLANK else self._join(slot, answers[slot], answer, reading)
         except (TypeError, AttributeError, LookupError, ValueError):
-            problems.append("its items are not laid out as FHIR defines; correct the response where it was made")
-        if strays:
-            names = ", ".join(name[:40] for name in strays[:5])
-            if near := [name for name in strays if _loosely(name) in self._near]:
-                problems.append(f"linkId {near[0]} should be spelled {self._near[_loosely(near[0])]}")
-            elif answers == self._blank and not problems:
-                problems.append(f"no answered linkId ({names}) is in {self._plan.name}; check the instrument's version")
-            response.warnings = (*response.warnings, f"Items that are not in the instrument were ignored: {names}.")
-        if problems:
-            response.problem = "; ".join(problems)
+            reading.problems.append(
+                "its items are not laid out as FHIR defines; correct the response where it was made"
+            )
+        if reading.strays:
+            self._note_strays(reading)
+        if reading.problems:
+            response.problem = "; ".join(reading.problems)
 
-    def _walk(
-        self, items: Any, response: Response, answers: list[Answer], problems: list[str], strays: list[str], depth: int
-    ) -> None:
-        if depth > MAX_DEPTH:
-            problems.append(f"its items are nested more than {MAX_DEPTH} deep, which is the limit")
-            return
-        known = self._checked.get
-        for node in items:
-            if "item" in node:
-                self._walk(node["item"], response, answers, problems, strays, depth + 1)
-                if "answer" not in node:
-                    continue
-            elif seen := known(dumps(node)):
-                slot, answer = seen
-                if answers[slot] is BLANK:
-                    answers[slot] = answer
-                    continue
-            if not node.keys() <= _ITEM_KEYS:  # A misspelt "answer" must not pass for a skipped item.
-                raise ValueError
-            nested = [element["item"] for element in node.get("answer") or () if "item" in element]
-            for children in nested:
-                self._walk(children, response, answers, problems, strays, depth + 1)
+    def _join(self, slot: int, earlier: Answer, later: Answer, reading: _Reading) -> Answer:
+        item = self._plan.items[slot]
+        try:
+            return parse.several(item, [*(earlier.parts or (earlier,)), later])
+        except InvalidResponseError as error:
+            reading.problems.append(f"{item.link_id} {error}")
+            return earlier
+
+    def _note_strays(self, reading: _Reading) -> None:
+        response, names = reading.response, ", ".join(name[:40] for name in reading.strays[:5])
+        if near := [name for name in reading.strays if _loosely(name) in self._near]:
+            reading.problems.append(f"linkId {near[0]} should be spelled {self._near[_loosely(near[0])]}")
+        elif response.answers == self._blank and not reading.problems:
+            reading.problems.append(
+                f"no answered linkId ({names}) is in {self._plan.name}; check the instrument's version"
+            )
+        response.warnings = (*response.warnings, f"Items that are not in the instrument were ignored: {names}.")
+
+    def _walk(self, items: Any, reading: _Reading, depth: int) -> Found:
+        found: Found = []
+        for text in map(bytes if items and type(items[0]) is Unparsed else dumps, items):
             try:
-                if "answer" in node:
-                    self._take(node, response, answers, strays, may_remember=not nested)
-            except InvalidResponseError as error:
-                problems.append(f"{node['linkId']} {error}")
+                found += self._checked[text]
+            except KeyError:
+                remarks = reading.remarks
+                found += (answers := self._read(loads(text), reading, depth))
+                if reading.remarks == remarks and len(text) < 1000 and len(self._checked) < _MAX_REMEMBERED:
+                    self._checked[bytes(memoryview(text))] = answers  # A copy, since orjson over-allocates.
+        return found
 
-    def _take(
-        self, node: Json, response: Response, answers: list[Answer], strays: list[str], may_remember: bool
-    ) -> None:
-        item = self._plan.by_link_id.get(node["linkId"])
-        if item is None:
-            if node["linkId"] not in self._known and node["answer"]:
-                strays.append(str(node["linkId"]))
-        elif item.slot < len(answers):
-            earlier, warnings = answers[item.slot], response.warnings
-            given = [self._answer(item, element, response) for element in node["answer"] or ()]
-            answers[item.slot] = parse.several(item, [*(earlier.parts or (earlier,)), *given])
-            # An open item's weight may come from the rest of the response, and a warning must be given each time.
-            alone = earlier is BLANK and warnings is response.warnings and (not item.open or item.type == "integer")
-            if may_remember and alone and len(self._checked) < _MAX_REMEMBERED:
-                # orjson over-allocates what it returns, so keep an exact copy.
-                self._checked[bytes(memoryview(dumps(node)))] = item.slot, answers[item.slot]
-        else:
-            for element in node["answer"] or ():
-                if carried := _carried(element):
-                    response.carried = {**(response.carried or {}), item.slot: carried}
+    def _read(self, node: Json, reading: _Reading, depth: int) -> Found:
+        if not node.keys() <= _ITEM_KEYS:  # A misspelt "answer" must not pass for a skipped item.
+            raise ValueError
+        found: Found = []
+        elements = node.get("answer") or ()
+        try:
+            if depth > MAX_DEPTH:
+                raise InvalidResponseError(f"is nested more than {MAX_DEPTH} deep, which is the limit")
+            for holder in (node, *elements):
+                found += self._walk(holder.get("item") or [], reading, depth + 1)
+            if elements:
+                found += self._take(node["linkId"], elements, reading)
+        except InvalidResponseError as error:
+            reading.problems.append(f"{node['linkId']} {error}")
+            reading.remarks += 1
+        return found
+
+    def _take(self, link_id: str, elements: list[Json], reading: _Reading) -> Found:
+        item, response = self._plan.by_link_id.get(link_id), reading.response
+        if item and item.slot < len(self._blank):
+            warnings = response.warnings
+            answers = [self._answer(item, element, response) for element in elements]
+            # An open item's weight may come from elsewhere in the response.
+            reading.remarks += warnings is not response.warnings or (item.open and item.type != "integer")
+            return [(item.slot, answer) for answer in answers if answer is not BLANK]
+        reading.remarks += 1
+        if item and (carried := next(filter(None, map(_carried, elements)), None)):
+            response.carried = {**(response.carried or {}), item.slot: carried}
+        elif link_id not in self._known:
+            reading.strays.append(str(link_id))
+        return []
 
     def _answer(self, item: Item, element: Json, response: Response) -> Answer:
         given = [(key, value) for key, value in element.items() if key.startswith("value") and value is not None]

@@ -3,7 +3,7 @@
 import io
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -55,10 +55,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     return document
 
 
-def json_values(file: TextFile) -> Iterator[tuple[int, Any]]:
+def json_values(file: TextFile, parse_line: Callable[[str], Any] = orjson.loads) -> Iterator[tuple[int, Any]]:
     """Each line of NDJSON with its number; or each element of an array, or the one object, with 0."""
     if _is_lines(file):
-        return _lines(file)
+        return _lines(file, parse_line)
     if file.size > _STREAM_ABOVE:
         return ((0, value) for value in _streamed(file))
     with file.open() as text:
@@ -95,17 +95,17 @@ def _is_lines(file: TextFile) -> bool:
     return named or (not first.endswith(",") and any(line[0] + line[-1] == "{}" for line in (first, second)))
 
 
-def _lines(file: TextFile) -> Iterator[tuple[int, Any]]:
+def _lines(file: TextFile, parse: Callable[[str], Any]) -> Iterator[tuple[int, Any]]:
     file.require_short_lines()
     with file.open() as text:
         for number, line in enumerate(text, 1):
             try:
-                yield number, orjson.loads(line)
+                yield number, parse(line)
             except orjson.JSONDecodeError:
                 # Joined files have a byte-order mark at the start of each part.
                 if line := line.strip("\ufeff\x1a \t\n"):
                     try:
-                        yield number, orjson.loads(line)
+                        yield number, parse(line)
                     except orjson.JSONDecodeError as error:
                         yield number, Broken(f"is not valid JSON at column {error.colno}: {error.msg}")
 

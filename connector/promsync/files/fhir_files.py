@@ -5,6 +5,7 @@ from contextlib import closing
 from typing import Any
 
 from promsync.errors import InputError
+from promsync.fhir.parsing import parse_resource
 from promsync.fhir.responses import ResponseReader, identifier_value
 from promsync.files.catalog import shipped_names
 from promsync.files.documents import Broken, json_values
@@ -84,7 +85,7 @@ class FhirFile:
             )
 
     def _resources(self) -> Iterator[tuple[int, Json | Broken]]:
-        for line, value in json_values(self._file):
+        for line, value in json_values(self._file, parse_resource):
             if isinstance(value, dict) and value.get("resourceType") == _KIND:
                 yield line, value
             else:
