@@ -109,13 +109,14 @@ def test_a_mistyped_patient_system_does_not_void_everything(site, redcap, fhir):
 @pytest.mark.parametrize("count", [3, 250])
 def test_a_quiet_run_writes_nothing_and_makes_few_requests(site, redcap, fhir, clock, count):
     enrol(redcap, fhir, count)
-    site.sync()
+    redcap.save("no mrn", voils(2))
+    site.sync(expect=1)
     written = fhir.writes, len(redcap.imports)
     clock.advance(minutes=11)
-    site.sync()  # Reads our own write-back once more.
+    site.sync(expect=1)  # Reads our own write-back once more.
     redcap.requests.clear()
     fhir.requests.clear()
-    site.sync()
+    site.sync(expect=1)
     assert (fhir.writes, len(redcap.imports)) == written
     assert (len(redcap.requests), len(fhir.requests)) == (3, 0)
 

@@ -10,6 +10,7 @@ from tests.support.fhir import outcome
 from tests.support.loopback import HANG_UP, Reply
 
 FALSE_SUCCESSES = [
+    Reply(200, {"resourceType": "Bundle", "entry": None}),
     Reply(200, b""),
     Reply(200, b"<html>Multiple tabs</html>"),
     Reply(500, []),

@@ -44,6 +44,11 @@ def test_a_gated_score_is_not_applicable_and_the_warning_is_a_note(observe):
     assert "ignored" in gated["note"][0]["text"]
 
 
+def test_responses_with_no_id_do_not_share_identifiers(observe):
+    first, second = (observe("voils", {}, id=None, subject={"reference": f"Patient/{n}"})[0] for n in (1, 2))
+    assert first["identifier"] != second["identifier"]
+
+
 def test_no_date_is_invented(observe):
     panel = observe("voils", {"extent_3": 1}, authored=None)[0]
     assert "effectiveDateTime" not in panel

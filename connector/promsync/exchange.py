@@ -20,6 +20,14 @@ def response_key(source_id: str, response: Response) -> str:
     return blake2b("\x1f".join(parts).encode(errors="surrogatepass"), digest_size=16).hexdigest()
 
 
+def unsynced_key(source_id: str, response: Response) -> str:
+    """Outside a sync, a response may have no id. Its subject and date then keep it apart."""
+    resource = response.resource or {"id": response.record}
+    return response_key(
+        source_id if "id" in resource else f"{source_id} {resource.get('subject')} {response.date}", response
+    )
+
+
 def chunks(values: Iterable[_T], size: int) -> Iterator[list[_T]]:
     remaining = iter(values)
     while chunk := list(islice(remaining, size)):
@@ -55,6 +63,8 @@ class Parcel:
     payload: Any = None
     hold: str = ""
     """Why the sink cannot take it."""
+    may_pass: bool = False
+    """The hold may pass with no edit at the source, as when a patient is registered later."""
     stale: bool = False
     """The sink knows that it holds something else, whatever the ledger says."""
     was_held: bool = False

@@ -20,6 +20,8 @@ def _values(resource, name):
     """What a search parameter is matched against, as (system, code) pairs."""
     if name == "_id":
         return [(None, resource["id"])]
+    if name == "url":
+        return [(None, resource["url"])]
     if name == "target":
         return [(None, target["reference"]) for target in resource["target"]]
     found = {

@@ -10,7 +10,7 @@ import orjson
 
 from promsync.cli.logs import log, printable
 from promsync.errors import InvalidResponseError
-from promsync.exchange import chunks, response_key
+from promsync.exchange import chunks, unsynced_key
 from promsync.fhir.links import own_links, record_subject
 from promsync.fhir.resources import ResourceBuilder, ResourceOptions
 from promsync.files.scores_csv import ScoreRows, csv_writer
@@ -81,7 +81,7 @@ def _as_resources(scored: Scored, builder: ResourceBuilder, source_id: str) -> I
                 else {"subject": record_subject(source_id, response.record)}
             )
             try:
-                yield builder.build(result, response_key(source_id, response), links)
+                yield builder.build(result, unsynced_key(source_id, response), links)
             except InvalidResponseError as error:
                 response.problem = str(error)
         if response.problem:

@@ -137,6 +137,9 @@ class FhirClient:
             raise status_error(self.who, reply.status_code, detail, retry_after(reply))
         if not isinstance(resource, dict) or resource.get("resourceType") not in expected:
             raise TransientError(f"{self.who} did not send a {expected[0]}; check the url")
+        for part in (resource.get("entry", []), resource.get("link", [])):
+            if not isinstance(part, list) or not all(isinstance(each, dict) for each in part):
+                raise TransientError(f"{self.who} sent a malformed Bundle")
         return resource
 
     def _rebase(self, link: str, current: str, kind: str) -> str:

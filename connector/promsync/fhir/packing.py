@@ -64,7 +64,9 @@ class Packer:
                     parcel.payload = self._builder.build(delivery.result, delivery.key, links)
                     parcel.content = orjson.dumps([parcel.payload, self._options.provenance])
                 except InvalidResponseError as error:
+                    response = delivery.result.response
                     parcel.hold = str(error)
+                    parcel.may_pass = bool(response.patient_id or (response.patient_problem and self._origin.on_server))
         return parcels
 
     def _patients(self, responses: list[Response]) -> dict[str, Json | str]:

@@ -86,7 +86,7 @@ class FhirSink:
         return self._packer.pack(deliveries)
 
     def write(self, parcels: Sequence[Parcel], dry_run: bool) -> Iterator[Receipt]:
-        stored = self.stored.find({p.delivery.key: self._possible(p) for p in parcels}, self._options.provenance)
+        stored = self.stored.find({p.delivery.key: self._possible(p) for p in parcels}, self.kinds)
         bundle: list[_Change] = []
         size = 0
         for parcel in parcels:

@@ -37,7 +37,7 @@ class Stored:
             )
         return self.can_search(kind) and (self._client.capability(kind) or {}).get("conditionalUpdate") is not False
 
-    def find(self, expected: Mapping[str, Collection[str]], with_provenance: bool) -> dict[str, list[Json]]:
+    def find(self, expected: Mapping[str, Collection[str]], kinds: Collection[str]) -> dict[str, list[Json]]:
         """By key, all our resources. `expected` has the identifiers of the Observations that each key may have."""
         found: dict[str, dict[tuple[str, str], Json]] = defaultdict(dict)
 
@@ -53,8 +53,8 @@ class Stored:
         have = {place for resources in found.values() for place in resources}
         for element, kind in (("hasMember", "Observation"), ("derivedFrom", "QuestionnaireResponse")):
             ids = [name for name in self._referenced(panels, element, kind) if (kind, name) not in have]
-            keep(self._client.search_any(kind, "_id", map(escape, ids)))
-        if with_provenance:
+            keep(self._client.search_any(kind, "_id", map(escape, ids)) if kind in kinds else ())
+        if "Provenance" in kinds:
             try:
                 keep(self._client.search_any("Provenance", "target", (f"Observation/{p['id']}" for p in panels)))
             except ServerError as error:

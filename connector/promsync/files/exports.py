@@ -129,11 +129,15 @@ class Export:
 
     def _fit(self, mapping: Mapping) -> Mapping:
         """A de-identified export lacks dates and free text. That changes no score, but a sync would erase them."""
-        if self._dictionary is None:
-            return mapping
-        mapping = fit(mapping, self._dictionary)
-        spare = [e.field for e in mapping.items if e.item.slot not in mapping.plan.counted and not e.item.repeats]
-        lost = [name for name in (mapping.date, *spare) if name and name not in self._header]
+        mapping = fit(mapping, self._dictionary) if self._dictionary else mapping
+        spare = [
+            e.field for e in mapping.items if not (e.optional or e.item.repeats or e.item.slot in mapping.plan.counted)
+        ]
+        lost = [
+            name
+            for name in ("" if mapping.date_optional else mapping.date, *spare)
+            if name and name not in self._header
+        ]
         if not lost or self._options.for_sync:
             return mapping
         log.warning("%s has no column %s, which no score needs", self._table.path, ", ".join(lost))

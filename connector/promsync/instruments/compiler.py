@@ -57,6 +57,8 @@ class _Compiler:
             raise InputError(f"duplicate linkId {', '.join(twice)}; give every item its own")
         if unknown := [source["linkId"] for source in sources if source["type"] not in _TYPES]:
             raise InputError(f"item {', '.join(unknown)} has a type that R4 does not define")
+        if any("modifierExtension" in holder for holder in (questionnaire, *sources)):
+            raise InputError("has a modifierExtension, which may change its meaning; it cannot be scored safely")
         self.sources = {source["linkId"]: source for source in sources}
         self.parents = {child["linkId"]: s for s in (questionnaire, *sources) for child in s.get("item", ())}
         # A slot holds one answer, so it cannot stand for the several instances of a repeating group.

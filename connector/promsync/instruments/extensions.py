@@ -15,10 +15,8 @@ VARIABLE = _CORE + "variable"
 UNIT = _CORE + "questionnaire-unit"
 MINIMUM = _CORE + "minValue"
 MAXIMUM = _CORE + "maxValue"
-CQF_EXPRESSION = _CORE + "cqf-expression"
 CQF_CALCULATED = _CORE + "cqf-calculatedValue"
 CALCULATED = _SDC + "calculatedExpression"
-INITIAL_EXPRESSION = _SDC + "initialExpression"
 ENABLE_EXPRESSION = _SDC + "enableWhenExpression"
 
 # Ours keep these URLs under any canonical base, so that a Questionnaire can move between sites.

@@ -202,7 +202,7 @@ class Plan:
         slots = {slot for rule in self.rules for slot in rule.reads}
         slots.update(slot for listing in self.listings for slot in listing.slots)
         slots.update(c.slot for step in self.steps if isinstance(step, Gate) for c in step.conditions)
-        return frozenset(slots)
+        return self.needed.union(slots)
 
     def at(self, slot: int) -> Item:
         count = len(self.items)

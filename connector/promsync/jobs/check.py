@@ -98,7 +98,7 @@ def _check_source(job: Job, sample: list[Delivery]) -> Findings:
 def _check_project(source: RedcapSource) -> Findings:
     client = source.client
     for mapping in source.mappings:
-        yield "ok", f"{mapping.plan.name}: the fields and codes of {mapping.form} fit, and none is hidden"
+        yield "ok", f"{mapping.plan.name}: the fields and codes of {mapping.form} fit"
         for entry in mapping.items:
             field = client.dictionary.field_of(entry.field)
             if field and (

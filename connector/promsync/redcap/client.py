@@ -29,7 +29,9 @@ class RefusedError(ServerError):
     """HTTP 400. `lines` repeats submitted values: match on it, and never show it."""
 
     def __init__(self, who: str, text: str) -> None:
-        super().__init__(f"{who} refused the request (HTTP 400); see the project's logging page", 400)
+        self.lacks_rights = "privileges" in text
+        remedy = "give the token's user the API rights" if self.lacks_rights else "see the project's logging page"
+        super().__init__(f"{who} refused the request (HTTP 400); {remedy}", 400)
         try:
             self.lines = list(csv.reader(text.splitlines()))
         except csv.Error:
@@ -109,9 +111,11 @@ class RedcapClient:
             )
         )
 
-    def import_once(self, rows: list[Record]) -> None:
+    def import_once(self, rows: list[Record], *, with_blanks: bool = False) -> None:
         """Never retried here: before each try, the caller must see that the records still exist."""
-        reply: Any = self._send(lambda: self._project.import_records(rows, overwrite="overwrite"))
+        reply: Any = self._send(
+            lambda: self._project.import_records(rows, overwrite="overwrite" if with_blanks else "normal")
+        )
         records = {row[self.dictionary.record_id] for row in rows}
         if not isinstance(reply, dict) or str(reply.get("count")) != str(len(records)):
             raise TransientError(f"{self.who} did not confirm the import")

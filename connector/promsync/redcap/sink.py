@@ -32,7 +32,7 @@ class RedcapSink:
         try:
             self._client.transport.call(self._client.who, lambda: self._client.import_once([]))
         except RefusedError as error:
-            return not any("privileges" in cell for line in error.lines for cell in line)
+            return not error.lacks_rights
         except ServerError as error:
             if error.status not in (401, 403):
                 raise
@@ -82,6 +82,8 @@ class RedcapSink:
         try:
             yield from self._client.transport.call(self._client.who, lambda: self._import(form, parcels))
         except RefusedError as error:
+            if error.lacks_rights:
+                raise
             said = defaultdict(list)
             for line in filter(None, error.lines):
                 for record in {line[0], line[0].rpartition(" (")[0]}:  # Either "17" or "17 (event)".
@@ -103,17 +105,18 @@ class RedcapSink:
         fields = [name for name in parcels[0].payload if name not in KEY_COLUMNS]
         records = list(dict.fromkeys(self._key(parcel.payload)[0] for parcel in parcels))
         current = {self._key(row): row for row in self._client.export([*fields, status], records)}
-        receipts, rows = [], []
+        receipts, rows, clears = [], [], False
         for parcel in parcels:
             row = current.get(self._key(parcel.payload), {})
             response = parcel.delivery.response
             if response and response.row and row.get(status) == response.row[status]:
                 receipts.append(_written(parcel))
                 rows += [] if parcel.payload.items() <= row.items() else [parcel.payload]
+                clears = clears or any(row.get(name) and not value for name, value in parcel.payload.items())
             else:
                 receipts.append(Receipt(parcel, "held", _GONE))
         if rows:
-            self._client.import_once(rows)
+            self._client.import_once(rows, with_blanks=clears)
         return receipts
 
     def _key(self, row: Mapping[str, str]) -> tuple[str, ...]:

@@ -69,7 +69,7 @@ class Worker(threading.Thread):
                 else self.every.total_seconds()
             )
             self.next_run = self.last_run + timedelta(seconds=wait)
-            if self._triggered.wait(wait):
+            if not self._stopping.is_set() and self._triggered.wait(wait):
                 self._let_burst_end()
 
     def _let_burst_end(self) -> None:

@@ -20,6 +20,8 @@ class Holding(NamedTuple):
     digest: bytes | None
     """`NOTHING` if the sink holds nothing. None while a write is under way, when it might hold anything."""
     hold: str
+    retry: bool = False
+    """The hold may pass with no edit at the source, so each run tries again."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Ledger:
                     [(self._job, *row) for row in chunk],
                 )
                 db.executemany(
-                    "INSERT INTO holdings VALUES (?, ?, ?, NULL, '') ON CONFLICT DO UPDATE SET digest = NULL "
+                    "INSERT INTO holdings VALUES (?, ?, ?, NULL, '', 0) ON CONFLICT DO UPDATE SET digest = NULL "
                     "WHERE digest = x''",
                     [(self._job, key, sink) for key, _ in chunk],
                 )
@@ -99,7 +101,7 @@ class Ledger:
     def records_to_retry(self) -> list[str]:
         rows = self._db.execute(
             """SELECT DISTINCT record FROM holdings INDEXED BY unsettled_holdings CROSS JOIN responses USING (job, key)
-            WHERE job = ? AND (digest IS NULL OR hold != '')""",
+            WHERE job = ? AND (digest IS NULL OR hold != '') AND (digest IS NULL OR retry)""",
             (self._job,),
         )
         return [record for (stored,) in rows if (record := self.key.unseal(stored))]
@@ -146,16 +148,16 @@ class Ledger:
 
     def holdings(self, sink: str, keys: Iterable[str]) -> dict[str, Holding]:
         rows = self._db.execute(
-            f"SELECT key, digest, hold FROM holdings WHERE job = ? AND key IN {_IN_LIST} AND sink = ?",
+            f"SELECT key, digest, hold, retry FROM holdings WHERE job = ? AND key IN {_IN_LIST} AND sink = ?",
             (self._job, _listed(keys), sink),
         )
-        return {key: Holding(digest, hold) for key, digest, hold in rows}
+        return {key: Holding(digest, hold, bool(retry)) for key, digest, hold, retry in rows}
 
     def record(self, sink: str, holdings: dict[str, Holding]) -> None:
         empty = Holding(NOTHING, "")
         with self._db as db:
             rows = [(self._job, key, sink, *holding) for key, holding in holdings.items() if holding != empty]
-            db.executemany("INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?)", rows)
+            db.executemany("INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?, ?)", rows)
             gone = [(self._job, key, sink) for key, holding in holdings.items() if holding == empty]
             db.executemany("DELETE FROM holdings WHERE job = ? AND key = ? AND sink = ?", gone)
 

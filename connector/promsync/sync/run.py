@@ -77,8 +77,9 @@ def _reported(summary: Summary) -> Iterator[None]:
         summary.outcome = (
             "failed" if isinstance(error, ServerError) else "refused" if isinstance(error, InputError) else "stopped"
         )
-        summary.errors.append(str(error))
-        log.error("%s: %s", summary.job, error, extra={"job": summary.job})
+        if str(error) not in summary.errors:  # One server may be both the source and a sink.
+            summary.errors.append(str(error))
+            log.error("%s: %s", summary.job, error, extra={"job": summary.job})
 
 
 class _Run:
@@ -169,11 +170,11 @@ class _Run:
                 self._log_held(parcel.delivery, parcel.hold)
             if parcel.hold and holding.digest != NOTHING:
                 self._dispossessed.append((sink, parcel))
-                settled[parcel.delivery.key] = Holding(holding.digest, parcel.hold)
+                settled[parcel.delivery.key] = Holding(holding.digest, parcel.hold, retry=True)
             elif self._summary.full or parcel.stale or holding.digest != self._digest(parcel):
                 due.append(parcel)
             elif holding.hold != parcel.hold:
-                settled[parcel.delivery.key] = Holding(holding.digest, parcel.hold)
+                settled[parcel.delivery.key] = Holding(holding.digest, parcel.hold, parcel.may_pass)
             elif parcel.content:
                 self._summary.sinks[sink.name]["unchanged"] += 1
         self._ledger.record(sink.name, settled)
@@ -207,7 +208,7 @@ class _Run:
             return Holding(None, receipt.reason)
         if receipt.action != "unchanged" and self._options.dry_run:
             self._options.on_change(sink.name, receipt.action, self._label(parcel.delivery))
-        return Holding(self._digest(parcel), parcel.hold)
+        return Holding(self._digest(parcel), parcel.hold, parcel.may_pass)
 
     def _retract_vanished(self, everything: bool, known: int) -> None:
         suspects = dict.fromkeys(record for _, record, _ in self._ledger.unseen(everything) if record)

@@ -6,7 +6,7 @@ import os
 import secrets
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from cryptography.exceptions import InvalidTag
@@ -26,7 +26,7 @@ MIGRATIONS: list[Sequence[str]] = [
         "CREATE INDEX responses_by_record ON responses (job, record)",
         "CREATE INDEX invalid_responses ON responses (job) WHERE problem != ''",
         """CREATE TABLE holdings (
-            job TEXT, key TEXT, sink TEXT, digest BLOB, hold TEXT NOT NULL,
+            job TEXT, key TEXT, sink TEXT, digest BLOB, hold TEXT NOT NULL, retry INTEGER NOT NULL,
             PRIMARY KEY (job, key, sink)) WITHOUT ROWID""",
         "CREATE INDEX unsettled_holdings ON holdings (job) WHERE digest IS NULL OR hold != ''",
         """CREATE TABLE runs (
@@ -85,8 +85,10 @@ def open_state(path: Path, *, scratch: bool = False) -> Iterator[tuple[sqlite3.C
     """With `scratch`, a private copy that is thrown away, so that nothing on disk changes."""
     with _explained(path):
         key = _key(path.with_name(path.name + ".key"), scratch)
-        if not scratch:
-            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+        # Never open it when it exists: closing any handle would drop the locks that SQLite holds in this process.
+        with suppress(FileExistsError):
+            if not scratch:
+                path.touch(0o600, exist_ok=False)
         with closing(sqlite3.connect("" if scratch else path, timeout=60)) as db:
             if scratch and path.exists():
                 with closing(sqlite3.connect(path, timeout=60)) as original:
