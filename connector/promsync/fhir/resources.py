@@ -5,14 +5,14 @@ from typing import Literal
 
 from promsync.errors import InvalidResponseError
 from promsync.fhir import codes
-from promsync.fhir.identity import IDENTIFIER_SYSTEM, PANEL, PROVENANCE, RESPONSE, id_prefix, resource_id, short_hash
+from promsync.fhir.elements import Form, Part, make_part, versioned_title
+from promsync.fhir.identity import IDENTIFIER_SYSTEM, PROVENANCE, RESPONSE, id_prefix, resource_id
 from promsync.fhir.measurements import measured
 from promsync.instruments.compiler import slug
 from promsync.instruments.extensions import Json
-from promsync.instruments.plan import Answer, Item, Listing, Plan, Rule
-from promsync.scoring.explain import describe
+from promsync.instruments.plan import Plan
 from promsync.scoring.tree import response_items
-from promsync.scoring.values import NO_DATE, Result, Score
+from promsync.scoring.values import NO_DATE, Result
 from promsync.version import __version__
 
 Layout = Literal["panel", "components"]
@@ -31,16 +31,6 @@ class ResourceOptions:
     """Write the response too, when there is none to cite."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Part:
-    """What never changes about one Observation of an instrument."""
-
-    suffix: str
-    id_end: str
-    code: Json
-    method: Json
-
-
 def measurement_part(name: str) -> str:
     return f"measurement-{slug(name)}"
 
@@ -48,13 +38,13 @@ def measurement_part(name: str) -> str:
 class ResourceBuilder:
     def __init__(self, options: ResourceOptions, tag: Json | None = None) -> None:
         self._options, self._tag = options, tag
-        self._forms: dict[Plan, _Form] = {}
+        self._forms: dict[Plan, Form] = {}
         self._checked: set[tuple[str, ...]] = set()
         self._outlines: set[tuple[object, ...]] = set()
 
     def build(self, result: Result, key: str, links: Json) -> list[Json]:
         """The panel comes first."""
-        form = self._forms.get(result.plan) or self._forms.setdefault(result.plan, _Form(result.plan))
+        form = self._forms.get(result.plan) or self._forms.setdefault(result.plan, Form(result.plan))
         response, prefix = result.response, id_prefix(key)
         cited = "derivedFrom" in links or not self._options.copy_response
         others = [] if cited else [_questionnaire_response(result, key, links)]
@@ -66,7 +56,7 @@ class ResourceBuilder:
         if notes:
             shared["note"] = [{"text": note} for note in notes]
 
-        def observation(part: _Part, own: Json, context: Json = shared) -> Json:
+        def observation(part: Part, own: Json, context: Json = shared) -> Json:
             return {
                 "resourceType": "Observation",
                 "id": prefix + part.id_end,
@@ -87,7 +77,9 @@ class ResourceBuilder:
         if self._tag:
             panel["meta"] = {"tag": [self._tag]}
         if self._options.measurements:
-            others += [observation(_part(measurement_part(m.name), {}, ""), own, links) for m, own in measured(result)]
+            others += [
+                observation(make_part(measurement_part(m.name), {}, ""), own, links) for m, own in measured(result)
+            ]
         resources = [panel, *members, *others]
         # Most responses give the same shapes as one before them.
         outline = (result.plan, *shared, *[type(score.value) for score in result.scores.values()])
@@ -130,7 +122,7 @@ def provenance(result: Result, key: str, resources: list[Json], source_id: str, 
         "agent": [{"who": {"type": "Device", "display": f"promsync {__version__}"}}],
         "entity": [
             {"role": "source", "what": {**resources[0]["derivedFrom"][0], "display": f"Response from {source_id}"}},
-            {"role": "derivation", "what": {**instrument, "display": _title(plan)}},
+            {"role": "derivation", "what": {**instrument, "display": versioned_title(plan)}},
         ],
     }
 
@@ -159,100 +151,3 @@ def _questionnaire_response(result: Result, key: str, links: Json) -> Json:
         "item": response_items(plan.tree, response.answers),
     }
     return {name: value for name, value in resource.items() if value}
-
-
-def _title(plan: Plan) -> str:
-    return f"{plan.title}, version {plan.version}" if plan.version else plan.title
-
-
-def _part(name: str, code: Json, method: str) -> _Part:
-    return _Part(f"-{name}", short_hash(name), code, {"text": method})
-
-
-def _value(value: float | str | bool | None, answer: Answer, unit: Json) -> Json:
-    if isinstance(value, float):
-        return {"valueQuantity": {"value": value, **unit}}
-    if isinstance(value, bool):
-        return {"valueBoolean": value}
-    coding = answer.element.get("valueCoding")
-    return {"valueCodeableConcept": {"coding": [coding], "text": value}} if coding else {"valueString": value}
-
-
-class _Form:
-    """An instrument's Observations, worked out once."""
-
-    def __init__(self, plan: Plan) -> None:
-        title = _title(plan)
-        remarks = dict.fromkeys(remark for rule in plan.rules for remark in rule.remarks)
-        remarks |= dict.fromkeys(remark for listing in plan.listings for remark in listing.remarks)
-        rules = [f"{rule.name}: {describe(rule)}." for rule in plan.rules]
-        self.panel = _part(PANEL, codes.panel_concept(plan), " ".join([f"{title}.", *remarks]))
-        self.single = _part(PANEL, codes.panel_concept(plan), " ".join([f"{title}.", *rules, *remarks]))
-        self._plan = plan
-        self._codes = {item.slot: codes.item_concept(plan, item) for item in plan.by_link_id.values()}
-        self._units = {item.slot: _unit(item) for item in plan.by_link_id.values()}
-        self._wholes: list[tuple[Rule, _Part, list[Rule]]] = []
-        for rule in (rule for rule in plan.rules if not rule.component_of):
-            riders = [other for other in plan.rules if other.component_of == rule.name]
-            notes = dict.fromkeys(remark for each in (rule, *riders) for remark in each.remarks)
-            method = " ".join([f"{title}: {describe(rule)}.", *notes])
-            self._wholes.append((rule, _part(f"score-{slug(rule.name)}", self._codes[rule.item.slot], method), riders))
-        self._listings = [
-            (
-                each,
-                _part(
-                    f"score-{slug(each.name)}",
-                    codes.concept(plan, each.name, each.text),
-                    " ".join([f"{title}: each item stands alone, with no total.", *each.remarks]),
-                ),
-            )
-            for each in plan.listings
-        ]
-
-    def as_members(self, result: Result) -> list[tuple[_Part, Json]]:
-        members = []
-        for rule, part, riders in self._wholes:
-            own = self._score(rule.item, result.scores[rule.name])
-            if riders:
-                own["component"] = [self._component(rider, result) for rider in riders]
-            members.append((part, own))
-        for listing, part in self._listings:
-            components = self._listed(listing, result)
-            asked = not result.response.uncollected.issuperset(listing.slots)
-            reason = codes.absent_reason(*(("unknown", "none answered") if asked else ("not-asked", "not collected")))
-            members.append((part, {"component": components} if components else {"dataAbsentReason": reason}))
-        return members
-
-    def as_components(self, result: Result) -> Json:
-        components = [self._component(rule, result) for rule in self._plan.rules]
-        components += [component for listing in self._plan.listings for component in self._listed(listing, result)]
-        totals = [self._score(rule.item, result.scores[rule.name]) for rule in self._plan.rules if rule.name == "total"]
-        return {**(totals[0] if totals else {}), "component": components}
-
-    def _score(self, item: Item, score: Score) -> Json:
-        if score.value is None:
-            return {"dataAbsentReason": codes.absent_reason(score.absent_code, score.reason)}
-        own = _value(score.value, score.answer, self._units[item.slot])
-        if score.band:
-            own["interpretation"] = [{"text": score.band}]
-        return own
-
-    def _component(self, rule: Rule, result: Result) -> Json:
-        return {"code": self._codes[rule.item.slot], **self._score(rule.item, result.scores[rule.name])}
-
-    def _listed(self, listing: Listing, result: Result) -> list[Json]:
-        components = []
-        for link_id, answer in result.listed(listing).items():
-            slot = self._plan.by_link_id[link_id].slot
-            value = answer.display if answer.weight is None else float(answer.weight)
-            components.append({"code": self._codes[slot], **_value(value, answer, self._units[slot])})
-        return components
-
-
-def _unit(item: Item) -> Json:
-    unit = item.unit or {}
-    if unit.get("system") == codes.UCUM and unit.get("code") not in (None, "{score}"):
-        return {"unit": unit.get("display", unit["code"]), "system": codes.UCUM, "code": unit["code"]}
-    if unit.get("display") not in (None, "{score}", "score"):
-        return {"unit": unit["display"]}
-    return {"unit": "{score}", "system": codes.UCUM, "code": "{score}"}
