@@ -101,6 +101,25 @@ class Promise(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
             snapshot.rename(self.folder)
 
+    @rule(part=st.sampled_from(["/Patient", "/Observation", '"transaction"', "&data="]), undo=st.booleans())
+    def edit_during_an_outage(self, part, undo):
+        """One kind of request is carried out and never answered. Later the edit is old, or is undone."""
+        self.set_first(2)
+        self.site.sync(expect=None)
+        self.set_first(5)
+        for server in self.servers:
+            server.intercept = lambda request, proceed: (proceed(), HANG_UP)[
+                part in request.path + request.body.decode()
+            ]
+        for _ in range(2):
+            self.site.sync(expect=None)
+            self.wait(30)
+        for server in self.servers:
+            server.intercept = None
+        if undo:
+            self.set_first(2)
+        self.good_run()
+
     @rule()
     def good_run(self):
         ran = self.site.sync(*["--full"] * self.unseen_deletions, expect=None)
@@ -134,7 +153,10 @@ class FromRedcap(Promise):
         self.forms, self.mrns, self.registered = {}, {}, {1, 2}
         for number in self.registered:
             self.fhir.put(patient(number))
-        self.enter("1", "1", dict.fromkeys(ITEMS, 2), True)
+        self.set_first(2)
+
+    def set_first(self, value):
+        self.enter("1", "1", dict.fromkeys(ITEMS, value), True)
 
     @rule(record=records, instance=instances, answers=answer_sets, complete=st.sampled_from([True, True, True, False]))
     def enter(self, record, instance, answers, complete):
@@ -190,6 +212,9 @@ class FromFhir(Promise):
         )
         for record in "123":
             self.enter(record, dict.fromkeys(ITEMS, 2), "completed", 1)
+
+    def set_first(self, value):
+        self.enter("1", dict.fromkeys(ITEMS, value), "completed", 1)
 
     @rule(
         record=records,
