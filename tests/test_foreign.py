@@ -118,6 +118,11 @@ def test_cql_is_refused_by_name(name):
         ("(2.5).round()", 3),
         ("(0.125).round(2)", 0.13),
         ("1 / 0", None),
+        ("-7 mod 2", -1),
+        (f"%resource.item.answer.valueCoding.extension('{CORE}itemWeight').value.aggregate($this + $total, 0)", 3),
+        (f"%resource.item.answer.extension.where(url = '{CORE}ordinalValue').value.aggregate($this + $total, 0)", 3),
+        (f"%resource.descendants().extension('{CORE}ordinalValue').value.sum()", 3),
+        ("%resource.repeat(item | answer.item).answer.value.code.count()", 2),
         ("%resource.item.answer.weight().sum()", 3),
         ("%resource.item.answer.value.ordinal().max()", 2),
         ("%resource.item.answer.valueCoding.weight().avg()", 1.5),
@@ -174,6 +179,25 @@ def test_a_stale_answer_in_a_disabled_group_never_counts(load, gate):
     result = instrument.score({"x": "a", "y": "c"})
     assert result.scores == {"s": 0}
     assert [warning[:16] for warning in result.warnings] == ["y does not apply"]
+
+
+@pytest.mark.parametrize("test", ["N = 5.7", "(N != 5.7).not()", "N in (1.1 | 5.7)", "N contains 5.7", "N ~ 5.7"])
+def test_decimal_answers_compare_as_written(load, test):
+    check = computed("s", test.replace("N", f"{answer_of('n')}.value"), "boolean")
+    assert load({"linkId": "n", "type": "decimal"}, check).score({"n": 5.7}).scores == {"s": True}
+
+
+def test_a_calculated_quantity_keeps_its_unit(load):
+    result = load(
+        computed("k", "80 'kg'", "quantity"), computed("s", f"{answer_of('k')}.valueQuantity.value / 2")
+    ).score({})
+    assert (result.scores, result.observations()[1].valueQuantity.code) == ({"k": 80, "s": 40}, "kg")
+
+
+def test_an_expression_sees_the_answers_own_extensions(load):
+    given = {"valueCoding": {"code": "a"}, "extension": [{"url": "urn:seconds", "valueInteger": 9}]}
+    instrument = load(choice("x"), computed("s", f"{answer_of('x')}.extension('urn:seconds').value"))
+    assert instrument.score(response("", {"x": given}, questionnaire=None)).scores == {"s": 9}
 
 
 def test_a_weight_that_cannot_be_looked_up_holds_the_response(load):

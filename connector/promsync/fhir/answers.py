@@ -132,6 +132,8 @@ class AnswerReader:
         if len(given) > 1:
             raise InvalidResponseError("has an answer with several values")
         answer = self._value(item, *given[0], response)
+        if self._follows_author and answer is not BLANK:
+            answer = _with_extensions(answer, element)
         theirs = stated_weight(element)
         if theirs is None or theirs == answer.weight or answer is BLANK:
             return answer
@@ -181,6 +183,14 @@ class AnswerReader:
         if not code or (item.options and not item.is_yes_no):
             raise parse.refusal(item)
         return parse.from_text(item, code)
+
+
+def _with_extensions(answer: Answer, given: Json) -> Answer:
+    """An author's expression may read them."""
+    element = {**answer.element, "extension": given["extension"]} if "extension" in given else answer.element
+    if "valueCoding" in element and (found := given.get("valueCoding", {}).get("extension")):
+        element = {**element, "valueCoding": {**element["valueCoding"], "extension": found}}
+    return answer if element is answer.element else replace(answer, element=element)
 
 
 def _quantity(item: Item, quantity: Json) -> Answer:

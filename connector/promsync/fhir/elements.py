@@ -31,7 +31,8 @@ def make_part(name: str, code: Json, method: str) -> Part:
 
 def _value(value: float | str | bool | None, answer: Answer, unit: Json) -> Json:
     if isinstance(value, float):
-        return {"valueQuantity": {"value": value, **unit}}
+        own = answer.element.get("valueQuantity", ())
+        return {"valueQuantity": {**own, "value": value} if len(own) > 1 else {"value": value, **unit}}
     if isinstance(value, bool):
         return {"valueBoolean": value}
     coding = answer.element.get("valueCoding")

@@ -103,11 +103,23 @@ def _distinct(_: Json, *collections: Nodes) -> Nodes:
 
 
 def _equal(context: Json, left: Nodes, right: Nodes) -> Nodes:
-    """fhirpathpy's own compares only the first element of each side."""
+    """fhirpathpy's own compares only the first element of each side, and a binary 5.7 with a decimal one."""
     if len(left) != len(right):
         return [False]
-    outcomes = [invocation_registry["="]["fn"](context, [one], [other]) for one, other in zip(left, right, strict=True)]
+    outcomes = [
+        invocation_registry["="]["fn"](context, [one], [other])
+        for one, other in zip(unwrap(left), unwrap(right), strict=True)
+    ]
     return [False] if [False] in outcomes else [True] if all(outcomes) else []
+
+
+def _on_values(function: Json) -> Json:
+    return {**function, "fn": lambda context, *sides: function["fn"](context, *map(unwrap, sides))}
+
+
+def _remainder(_: Json, number: Any, divisor: Any) -> Nodes:
+    """With the sign of the number, where Python's has the divisor's."""
+    return [Decimal(number) % Decimal(divisor)] if divisor else []
 
 
 def _extension(_: Json, nodes: Nodes, url: str) -> Nodes:
@@ -154,6 +166,11 @@ _MENDED: dict[str, Json] = {
     "round": {"fn": _round, "arity": {0: [], 1: ["Integer"]}},
     "single": {"fn": _single},
     "toString": {"fn": _to_string},
+    "mod": {**invocation_registry["mod"], "fn": _remainder},
+    **{
+        name: _on_values(invocation_registry[name])
+        for name in ("inOp", "containsOp", "~", "!~", "subsetOf", "supersetOf")
+    },
     "extension": {**invocation_registry["extension"], "fn": _extension},
     "=": {**invocation_registry["="], "fn": _equal},
     "!=": {**invocation_registry["!="], "fn": lambda *arguments: [not same for same in _equal(*arguments)]},

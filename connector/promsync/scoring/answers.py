@@ -109,7 +109,7 @@ def several(item: Item, answers: Sequence[Answer]) -> Answer:
     answers = [answer for answer in answers if answer is not BLANK]
     if len(answers) <= 1:
         return answers[0] if answers else BLANK
-    if not item.repeats or (item.options and len(set(answers)) < len(answers)):
+    if not item.repeats or (item.options and len({(a.code, a.display) for a in answers}) < len(answers)):
         raise InvalidResponseError("has several answers where one is allowed")
     weights = [answer.weight for answer in answers if answer.weight is not None]
     return Answer(

@@ -1,7 +1,10 @@
 """Run an author's FHIRPath expression on the answers that count."""
 
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 from promsync.errors import InvalidResponseError
@@ -45,6 +48,17 @@ def _is_gap(sheet: Result, slot: int) -> bool:
     return sheet.answers[slot] is BLANK or (weighted and sheet.weights[slot] is None)
 
 
+def _quantity_parts(value: Any, item_unit: Json) -> tuple[Any, Json]:
+    """The number and its unit, from a FHIR Quantity, a FHIRPath quantity, or a bare number."""
+    if isinstance(value, dict):
+        return value.get("value"), {key: value[key] for key in ("unit", "system", "code") if key in value}
+    if unit := getattr(value, "unit", None):
+        return value.value, {"unit": unit.strip("'")} | (
+            {"system": fhirpath.CONSTANTS["ucum"], "code": unit.strip("'")} if "'" in unit else {}
+        )
+    return value, {key: item_unit[key] for key in ("system", "code") if key in item_unit}
+
+
 def _as_score(rule: Rule, value: Any) -> Score:
     if isinstance(value, dict) and "code" in value and "value" not in value:
         answer = option_by_code(rule.item, str(value["code"])) or option_from({"valueCoding": value}, None)
@@ -52,34 +66,58 @@ def _as_score(rule: Rule, value: Any) -> Score:
     if isinstance(value, bool) and rule.item.type == "boolean":
         return Score(value, YES if value else NO, "1" if value else "0")
     if rule.item.type in ("integer", "decimal", "quantity"):
-        value = value.get("value") if isinstance(value, dict) else getattr(value, "value", value)
-        if isinstance(value, int | float | Decimal) and not isinstance(value, bool) and abs(float(value)) < 1e15:
-            return numeric_score(float(value))
+        number, unit = _quantity_parts(value, rule.item.unit or {})
+        if isinstance(number, int | float | Decimal) and not isinstance(number, bool) and abs(float(number)) < 1e15:
+            score = numeric_score(float(number))
+            if rule.item.type != "quantity":
+                return score
+            return replace(
+                score, answer=replace(score.answer, element={"valueQuantity": {"value": float(number), **unit}})
+            )
     elif isinstance(value, str | int | Decimal):
         answer = option_by_code(rule.item, str(value)) or option_from({"valueString": str(value)}, None)
         return Score(answer.display, answer, answer.display)
     raise InvalidResponseError(f"{rule.name}: its expression did not give a value of type {rule.item.type}")
 
 
+@lru_cache(maxsize=1024)
+def _where_weights_are_read(expression: Expression) -> tuple[list[str], bool, bool]:
+    """Some authors count on their form filler to copy each weight into the answer. Do so where they look for it."""
+
+    def texts(each: Expression) -> str:
+        return " ".join([each.text, *(texts(variable) for _, variable in each.variables)])
+
+    text = texts(expression)
+    on_coding = len(re.findall(r"(value|Coding\)?)\s*\.\s*extension", text))
+    urls = [url for url in ext.WEIGHTS if url in text] or [ext.ORDINAL]
+    return urls, on_coding > 0, text.count("extension") > on_coding
+
+
 def _evaluate(expression: Expression, sheet: Result, link_id: str) -> list[Any]:
     weights: dict[int, float | None] = {}
     alive: list[Json] = []  # An id is only unique while its object lives.
 
+    urls, on_coding, on_answer = _where_weights_are_read(expression)
+
     def element(slot: int, answer: Answer) -> Json:
-        ((key, value),) = answer.element.items()
+        key, value = next((key, value) for key, value in answer.element.items() if key.startswith("value"))
         item = sheet.plan.at(slot)
+        weighable = item.type in ("choice", "open-choice") or bool(item.options and item.type != "boolean")
         if isinstance(value, dict):
             value = dict(value)
-            if answer.weight is not None and key == "valueCoding":
-                value["extension"] = [{"url": ext.ORDINAL, "valueDecimal": answer.weight}]
         elif item.type == "integer" and isinstance(value, int | float) and value == int(value):
             key, value = "valueInteger", int(value)
-        weighable = item.type in ("choice", "open-choice") or bool(item.options and item.type != "boolean")
         if weighable and type(value) in _DISTINCT:
             value = _DISTINCT[type(value)](value)
-        alive.append(copy := {key: value})
+        alive.append(copy := {key: value} | {"extension": answer.element.get("extension", [])})
         if weighable and (answer.weight is not None or not item.options):
             weights[id(copy)] = weights[id(value)] = answer.weight
+        if weighable and answer.weight is not None:
+            for holder in [value] * (on_coding and key == "valueCoding") + [copy] * on_answer:
+                others = [each for each in holder.get("extension", ()) if each.get("url") not in ext.WEIGHTS]
+                holder["extension"] = others + [{"url": url, "valueDecimal": answer.weight} for url in urls]
+        if not copy["extension"]:
+            del copy["extension"]
         return copy
 
     given = sheet.response.resource or {}
