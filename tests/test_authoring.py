@@ -127,6 +127,15 @@ def test_odd_codes_and_odd_logic_are_not_guessed(tmp_path):
     assert [line["scores"]["total"] for line in score(export, "-i", tmp_path / "own.toml")] == [5, None]
 
 
+def test_a_reversal_is_not_forgotten_in_the_total(tmp_path):
+    dictionary = dictionary_of(tmp_path, *(field(name, "f", "radio", "0, No | 1, Yes") for name in "ab"))
+    scales = {"part": {"members": ["a"], "reversed": ["a"]}, "total": {"members": ["a..b"]}}
+    assert "another scale reverses a" in convert(tmp_path, dictionary, expect=2, form="f", scales=scales).err
+    scales["total"]["reversed"] = []
+    convert(tmp_path, dictionary, form="f", scales=scales)
+    assert "a is reversed in one scale and not in another" in run("instruments", "check", tmp_path / "own.json").err
+
+
 def test_a_dictionary_can_come_from_the_api(site, tmp_path):
     scales = write(
         tmp_path / "s.toml",

@@ -115,6 +115,7 @@ def choices(text):
         (lambda f: f.pop("voils_extent"), "no field voils_extent"),
         (lambda f: f.pop("voils_extent_3"), "items.extent_3: the project has no field"),
         (lambda f: f.pop("mrn"), "patient.field"),
+        (choices("1, a | 2, b | 3, c | 4, d | 5, Does not apply"), 'would be scored as "Strongly agree"'),
         (choices("0, a | 1, b | 2, c | 3, d | 4, e"), "has the code 0 but no choice for 5"),
         (
             choices("5, Strongly disagree | 4, Disagree | 3, Neutral | 2, Agree | 1, Strongly agree"),
@@ -128,6 +129,21 @@ def test_a_project_that_does_not_fit_is_refused_before_any_write(site, redcap, f
     assert message in site.sync(expect=2).err
     assert message in site.run("check", expect=2).out
     assert (fhir.writes, redcap.imports) == (0, [])
+
+
+def test_labels_may_contradict_their_codes_only_on_request(site, redcap, fhir):
+    codes = {str(code): 6 - code for code in range(1, 6)}
+    write(
+        site.folder / "m.toml",
+        {
+            "instrument": "voils",
+            "items": {"extent_2": {"field": "voils_extent_2", "codes": codes, "ignore_labels": True}},
+        },
+    )
+    site.job["instruments"] = ["m.toml"]
+    enrol(redcap, fhir, 1)
+    site.sync()
+    assert live(fhir) == [("p1", 2.67)]
 
 
 def test_a_project_may_lack_the_optional_fields(site, redcap, fhir):

@@ -21,7 +21,8 @@ def _warn_if_unworded(questionnaire: dict[str, Any]) -> None:
 
     if lacks_wording(questionnaire):
         log.warning(
-            "%s has no wording, so it is not yet fit to give to a patient; add the wording in an overlay",
+            "%s lacks some or all of its wording, so it is not yet fit to give to a patient; "
+            "add the wording in an overlay",
             questionnaire["id"],
         )
 
@@ -95,7 +96,7 @@ def check(
     """Check instruments, and that each calculatedExpression matches its scale."""
     from promsync.files import catalog
     from promsync.instruments.calculated import drifted, with_expressions
-    from promsync.instruments.scales import unweighted_codes
+    from promsync.instruments.scales import reversed_unevenly, unweighted_codes
     from promsync.instruments.structure import check_structure
 
     failed = False
@@ -117,6 +118,8 @@ def check(
                         f"{name}: item {item.link_id} is only partly weighted: "
                         f"{', '.join(codes)} would count as nothing"
                     )
+            if uneven := reversed_unevenly(plan):
+                log.warning("%s: %s is reversed in one scale and not in another", name, ", ".join(uneven))
             print(printable(f"{name}: ok"))
         except InputError as error:
             failed = True

@@ -1,7 +1,7 @@
 """The data that `analyze` works on: one instrument's responses, or a plain table."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -51,7 +51,19 @@ def read_sample(
             return _plain(file, options, scales, reverse, event)
     if reverse:
         raise InputError("--reverse is for plain tables; an instrument's own rules say what is reversed")
-    return _of_instrument((r for r in responses if event is None or r.event == event.lower()), scales)
+    return _of_instrument(_at_event(responses, event.lower()) if event else responses, scales)
+
+
+def _at_event(responses: Iterable[Response], event: str) -> Iterator[Response]:
+    events = set()
+    for response in responses:
+        events.add(response.event)
+        if response.event == event:
+            yield response
+    if event not in events:
+        raise InputError(
+            f"--event: there is no event {event}; there are: {', '.join(sorted(filter(None, events))) or 'none'}"
+        )
 
 
 def _of_instrument(responses: Iterable[Response], wanted: Sequence[str]) -> Sample:

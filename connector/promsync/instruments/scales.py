@@ -7,7 +7,7 @@ from typing import Any, get_args
 from promsync.errors import InputError
 from promsync.instruments import extensions as ext
 from promsync.instruments.extensions import Json
-from promsync.instruments.plan import Band, Item, Member, Method, Scale
+from promsync.instruments.plan import Band, Item, Member, Method, Plan, Scale
 
 METHODS: tuple[str, ...] = get_args(Method)
 LISTING = "list"
@@ -106,6 +106,12 @@ def score_range(scale: Scale) -> tuple[float, float] | tuple[None, None]:
         return 0, 100
     divisor = len(scale.members) if scale.method == "mean" else 1
     return scale.sum_range[0] / divisor, scale.sum_range[1] / divisor
+
+
+def reversed_unevenly(plan: Plan) -> list[str]:
+    """Members that one scale reverses and another does not, which is more often a slip than a rule."""
+    members = [member for rule in plan.rules if rule.scale for member in rule.scale.members]
+    return sorted({m.link_id for m in members if m.turn is None} & {m.link_id for m in members if m.turn is not None})
 
 
 def unweighted_codes(item: Item) -> list[str]:

@@ -90,7 +90,7 @@ def _check_source(job: Job, sample: list[Delivery]) -> Findings:
     if not sample:
         yield ("warning", "no response was found; check the instruments, their aliases, and the account's rights")
     if problems:
-        yield "warning", f"{len(problems)} would be held, such as: {problems[0]}"
+        yield "warning", f"{len(problems)} would be held (`sync --dry-run` names them), such as: {problems[0]}"
     if isinstance(source, RedcapSource):
         yield from _check_project(source)
 

@@ -31,6 +31,9 @@ COLUMNS = {
     "field_annotation": "Field Annotation",
 }
 _ESSENTIAL = ("field_name", "form_name", "field_type", "field_label", "select_choices_or_calculations")
+_NO_AMOUNT = re.compile(
+    r"\bn/a\b|(not|n't) (appl|relevant|sure|know)|refused|^declined?$|unknown|unsure|not to (say|answer)|no answer"
+)
 _FIXED_CHOICES = {"yesno": {"1": "Yes", "0": "No"}, "truefalse": {"1": "True", "0": "False"}}
 
 
@@ -48,6 +51,11 @@ def column_name(header: str) -> str | None:
 
 def plain_text(label: str) -> str:
     return " ".join(html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>", " ", label)).split())
+
+
+def is_no_amount(label: str) -> bool:
+    """Does a choice read like a way of not answering? Only English is recognised."""
+    return bool(_NO_AMOUNT.search(fold(label)))
 
 
 def parse_choices(text: str) -> dict[str, str]:

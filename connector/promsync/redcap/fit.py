@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from promsync.errors import InputError
 from promsync.instruments.extensions import NOT_APPLICABLE
-from promsync.redcap.dictionary import Dictionary, Field
+from promsync.redcap.dictionary import Dictionary, Field, is_no_amount
 from promsync.redcap.mapping import ItemField, Mapping
 from promsync.scoring.answers import match_code, option_by_code, option_by_label
 
@@ -65,8 +65,18 @@ def _misfit(entry: ItemField, field: Field, form: str) -> str | None:
     # Codes that only overlap, as 1–5 and 0–4 do, would give wrong scores with no error.
     if (strays := unmapped_choices(entry, field)) and unreached:
         return f"{field.name} has the code {', '.join(strays)} but no choice for {', '.join(unreached)}; {remedy}"
-    for code, label in field.choices.items() if entry.codes is None else ():
-        meant = option_by_label(item, label)
-        if meant and _option_code(entry, code) not in (meant.code, None):
+    return None if entry.ignore_labels else _contradiction(entry, field)
+
+
+def _contradiction(entry: ItemField, field: Field) -> str | None:
+    """A label that says something else than the option which its code is read as."""
+    remedy = "correct `codes` (`promsync mappings suggest` drafts them), or set ignore_labels = true if this is meant"
+    for code, label in field.choices.items():
+        if (ours := _option_code(entry, code)) is None:
+            continue
+        read_as, meant = option_by_code(entry.item, ours), option_by_label(entry.item, label)
+        if meant and meant is not read_as and (read_as or meant.weight is not None):
             return f'{field.name} stores "{label}" as {code}, where the instrument has {meant.code}; {remedy}'
+        if read_as and read_as.weight is not None and is_no_amount(label) and not is_no_amount(read_as.display):
+            return f'{field.name} has "{label}" as {code}, which would be scored as "{read_as.display}"; {remedy}'
     return None

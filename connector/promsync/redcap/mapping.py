@@ -27,6 +27,7 @@ Code = Annotated[str, BeforeValidator(lambda code: str(code) if type(code) is in
 class ItemSection(Section):
     field: FieldName
     codes: dict[str, Code] | None = None
+    ignore_labels: bool = False
     unsure: str | None = None
 
 
@@ -73,6 +74,7 @@ class ItemField:
     codes: Table[str, str] | None
     """REDCap code to option code, where "" means unanswered. None when the codes are the same."""
     optional: bool
+    ignore_labels: bool
 
 
 @dataclass(frozen=True)
@@ -112,12 +114,13 @@ def build_mapping(file: MappingFile, plan: Plan, where: str) -> Mapping:
                 raise InputError(f"{where}: items.{item.link_id}.codes.{theirs} must be one of: {allowed(item)}")
         if field:
             # A name that someone chose must exist: a typo in it would otherwise pass for an absent item.
-            items.append(ItemField(item, field, codes, field == default and item.slot not in plan.needed))
+            optional = field == default and item.slot not in plan.needed
+            items.append(ItemField(item, field, codes, optional, bool(entry and entry.ignore_labels)))
     scores = {rule.name: redcap_name(form, rule.name) for rule in plan.rules} if file.scores is None else file.scores
     scores = {name: field for name, field in scores.items() if field}
     default_date = redcap_name(form, "date")
     date = default_date if file.date is None else file.date
-    used = Counter([*(entry.field for entry in items), *scores.values()])
+    used = Counter([*(entry.field for entry in items), *scores.values()] + [date] * (date in scores.values()))
     if twice := [field for field, count in used.items() if count > 1]:
         raise InputError(f"{where}: the field {twice[0]} is mapped twice; give each item and score its own")
     uncollected = frozenset(item.slot for item in plan.items) - {entry.item.slot for entry in items}

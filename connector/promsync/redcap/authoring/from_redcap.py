@@ -17,14 +17,13 @@ from promsync.instruments.compiler import compile_plan
 from promsync.instruments.extensions import Json
 from promsync.instruments.options import plain
 from promsync.redcap.authoring.logic import Question, enablement
-from promsync.redcap.dictionary import Dictionary, Field
+from promsync.redcap.dictionary import Dictionary, Field, is_no_amount
 from promsync.redcap.mapping import FieldName, ScaleSection, redcap_name
 from promsync.schema import Section
 from promsync.scoring.answers import read_number
 
 log = logging.getLogger(__name__)
 Weight = FiniteFloat | Literal["NA", "missing"]
-_NO_AMOUNT = re.compile(r"\bn/a\b|applicable|refus|declin|n.t know|unknown|prefer not", re.IGNORECASE)
 
 
 class DeclaredScale(ScaleSection):
@@ -100,7 +99,10 @@ def _expand(names: list[str], fields: Mapping[str, Field], declared: ScalesFile,
         elif first in order and (last or first) in order[order.index(first) :]:
             expanded += order[order.index(first) : order.index(last or first) + 1]
         else:
-            raise InputError(f"scales.{key}: {name} is not on the form, whose fields are {', '.join(order)}")
+            raise InputError(
+                f"scales.{key}: {name} is not a field of the form, or a range of them. "
+                f"In order, they are {', '.join(order)}"
+            )
     return expanded
 
 
@@ -111,15 +113,16 @@ def _given_weights(field: Field, declared: ScalesFile) -> dict[str, Weight] | No
 
 
 def _weights(field: Field, declared: ScalesFile) -> dict[str, Weight]:
-    given = _given_weights(field, declared)
+    given, cause = _given_weights(field, declared), ""
     if given is None:
         numbers = {code: number for code in field.choices if (number := read_number(code)) is not None}
         # A 9 after 0 to 3, or a "Don't know" at the end, is a code and no amount.
         even = all(high - low == 1 for low, high in pairwise(sorted(numbers.values())))
-        given = dict(numbers) if even and not any(map(_NO_AMOUNT.search, field.choices.values())) else {}
+        cause = "".join(f' ("{label}" is no amount)' for label in field.choices.values() if is_no_amount(label))
+        given = dict(numbers) if even and not cause else {}
     if lacking := [code for code in field.choices if code not in given]:
         raise InputError(
-            f"weights: {field.name} has the code {', '.join(lacking)}, and codes are not weights. "
+            f"weights: {field.name} has the code {', '.join(lacking)}, and codes are not weights{cause}. "
             'Under [weights], give each a number, "NA" for not applicable, or "missing"'
         )
     return given
@@ -178,10 +181,22 @@ def _score(
     for part in ("reversed", "required"):
         if part in settings:
             settings[part] = _expand(settings[part], fields, declared, key)
+    elsewhere = [_expand(other.reversed or [], fields, declared, each) for each, other in declared.scales.items()]
+    if scale.reversed is None and (turned := [m for m in members if any(m in listed for listed in elsewhere)]):
+        raise InputError(
+            f"scales.{key}: another scale reverses {', '.join(turned)}; "
+            "list it under reversed here too, or set reversed = []"
+        )
     declaration: Json = {"url": ext.SCALE}
     scales.declare(declaration, settings)
     if guessed.intersection(members):
-        log.warning("%s: the numeric codes were taken as weights. If they are not, give [weights]", key)
+        listed = {
+            ", ".join(f"{label} = {code}" for code, label in fields[m].choices.items())
+            for m in guessed.intersection(members)
+        }
+        log.warning(
+            "%s: codes were taken as weights (%s). If that is wrong, give [weights]", key, "; ".join(sorted(listed))
+        )
         scales.assume(declaration, "weights", "each choice's numeric code is its weight.")
     codes = [{"system": "http://loinc.org", "code": scale.loinc}] if scale.loinc else []
     return {
