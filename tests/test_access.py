@@ -7,7 +7,7 @@ import ssl
 import pytest
 
 from tests.support.cli import Site, fhir_server, redcap_source, write
-from tests.support.data import enrol, live, mrn, project, voils
+from tests.support.data import enrol, live, mrn, patient, project, voils
 from tests.support.fhir import Fhir, outcome
 from tests.support.keys import private_key_pem, self_signed
 from tests.support.loopback import HANG_UP, Loopback, Reply
@@ -67,6 +67,15 @@ def test_oauth2_tokens_are_renewed_in_the_middle_of_a_run(site, redcap, fhir, ex
     assert len(live(fhir)) == 2
     assert len(uses) > 2
     assert (min(uses.values()) < 0) == (expiry == "unannounced")
+
+
+def test_a_record_id_that_is_an_mrn_stays_private_when_its_copy_is_blanked(site, redcap, fhir):
+    fhir.put(patient(1))
+    redcap.save(mrn(1), {"mrn": mrn(1), **voils(2)})
+    site.sync()
+    redcap.save(mrn(1), {"mrn": ""})
+    assert mrn(1) not in site.sync(expect=1).err
+    assert mrn(1).encode() not in (site.folder / "promsync.sqlite").read_bytes()
 
 
 def test_credentials_never_go_to_another_origin(site, redcap, fhir, tmp_path):

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from promsync.sync import state
-from tests.support.cli import write
+from tests.support.cli import run, write
 from tests.support.data import coded, enrol, extent, form, live, mrn, patient, read_csv, response, voils
 
 
@@ -96,6 +96,37 @@ def test_many_vanishing_records_need_a_flag(site, redcap, fhir, count, lost, sto
         assert len(live(fhir)) == count
     site.sync("--allow-mass-retraction" if stops else "--full")
     assert len(live(fhir)) == count - lost
+
+
+def test_new_records_do_not_dilute_a_mass_loss(site, redcap, fhir):
+    site.job["sinks"] = [{"type": "file", "path": "out"}]
+    enrol(redcap, None, 100)
+    site.sync()
+    for number in range(1, 16):
+        del redcap.records[str(number)]
+    enrol(redcap, None, 60, start=101)
+    for _ in range(2):
+        assert "15 of 100" in site.sync("--full", expect=2).err
+
+
+def test_a_renamed_job_finds_its_observations_without_its_state(synced, redcap, fhir):
+    config = synced.folder / "renamed.toml"
+    write(config, synced.config.read_text().replace("jobs.clinic", "jobs.ward"))
+    run("sync", "--config", config)
+    assert statuses(fhir) == {"final", "completed"}
+    synced.lose_state()
+    del redcap.records["1"]
+    run("sync", "--config", config)
+    assert live(fhir) == []
+
+
+def test_a_folder_follows_the_jobs_instruments(site, redcap):
+    site.job["sinks"] = [{"type": "file", "path": "out"}]
+    redcap.save("1", {"mrn": "m", **voils(2), **form("basis", {"q7": 1})})
+    for names in (["voils", "basis"], ["voils"], ["voils", "basis"]):
+        site.job["instruments"] = names
+        site.sync()
+        assert [row["instrument"] for row in read_csv(site.folder / "out" / "scores.csv")] == names
 
 
 def test_a_mistyped_patient_system_does_not_void_everything(site, redcap, fhir):

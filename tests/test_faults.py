@@ -73,6 +73,23 @@ def test_records_missing_from_a_reply_are_not_deletions(site, redcap, fhir, cut_
     assert len(live(fhir)) == 3
 
 
+def test_rows_missing_from_a_retried_record_are_not_deletions(site, redcap, fhir, clock):
+    redcap.repeating = {("", "voils")}
+    redcap.save("1", {"mrn": mrn(1)})
+    for instance in "123":
+        redcap.save("1", voils(2), "", "voils", instance)
+    for _ in range(2):
+        site.sync(expect=1)
+        clock.advance(hours=1)
+    site.sync(expect=1)
+    fhir.put(patient(1))
+    redcap.intercept = lambda request, proceed: Reply(body=proceed().body[:-1]) if is_batch(request) else proceed()
+    site.sync(expect=3)
+    redcap.intercept = None
+    site.sync()
+    assert len(live(fhir)) == 3
+
+
 @pytest.mark.parametrize("hidden", ["voils_extent_3", "voils_reason_4", "voils_date", "mrn", "voils_complete"])
 def test_a_column_hidden_by_export_rights_is_no_unanswered_item(site, redcap, fhir, hidden):
     enrol(redcap, fhir, 1)
@@ -103,19 +120,20 @@ def test_one_refused_response_is_isolated(site, redcap, fhir, clock, status):
     site.sync(expect=1)
     assert (len(live(fhir)), list(site.held())) == (8, ["4"])
     clock.advance(hours=1)
-    site.sync(expect=None)
+    site.sync(expect=1)
     fhir.intercept = None
     site.sync()
     assert len(live(fhir)) == 9
 
 
-def test_if_a_move_to_the_right_patient_is_refused_the_old_scores_are_voided(site, redcap, fhir):
+@pytest.mark.parametrize("status", [422, 403])
+def test_if_a_move_to_the_right_patient_is_refused_the_old_scores_are_voided(site, redcap, fhir, status):
     enrol(redcap, fhir, 1)
     site.sync()
     fhir.put(patient(2))
     redcap.save("1", {"mrn": mrn(2)})
-    fhir.fail(Reply(422, outcome("the subject may not change")), lambda request: b"Patient/p2" in request.body)
-    site.sync(expect=1)
+    fhir.fail(Reply(status, outcome("not that chart")), lambda request: b"Patient/p2" in request.body)
+    site.sync(expect=None)
     assert live(fhir) == []
 
 

@@ -70,6 +70,30 @@ def test_an_expired_next_link_restarts_the_search(fhir_site, fhir, clock, always
     assert len(live(fhir)) == 8
 
 
+def test_a_response_that_a_search_leaves_out_is_not_lost(fhir_site, fhir):
+    fill(fhir, 2)
+
+    def leave_one_out(request, proceed):
+        reply = proceed()
+        if "_id" in request.query and "QuestionnaireResponse" in request.path:
+            del reply.body["entry"][-1]
+        return reply
+
+    fhir.intercept = leave_one_out
+    fhir_site.sync()
+    assert len(live(fhir)) == 2
+
+
+def test_a_response_that_leaves_the_sites_filter_is_retracted(fhir_site, fhir):
+    fhir_site.job["source"]["search"] = {"_tag": "urn:ward|a"}
+    fhir.put(response("voils", extent(2), meta={"tag": [{"system": "urn:ward", "code": "a"}]}))
+    fhir_site.sync()
+    assert live(fhir) == [("p1", 2)]
+    fhir.put(response("voils", extent(2)))
+    fhir_site.sync("--full")
+    assert live(fhir) == []
+
+
 def test_a_late_commit_is_caught_by_the_overlap(fhir_site, fhir, clock):
     fhir_site.sync()
     fhir.put(response("voils", extent(3)), clock.now() - timedelta(minutes=4))

@@ -53,6 +53,14 @@ def test_a_bad_config_names_the_key_before_anything_is_called(site, redcap, fhir
         ({"items": {"extent_3": {"field": "x", "codes": {"a": 6}}}}, "items.extent_3.codes.a must be one of: 1, 2"),
         ({"items": {"extent_3": "voils_extent_2"}}, "mapped twice"),
         ({"items": {"reason_1": "typo"}}, "items.reason_1: the project has no field typo"),
+        (
+            {
+                "items": {
+                    "extent_3": {"field": "voils_extent_3", "codes": {"1": 3, "2": 2, "3": 3, "4": 4, "5": 5, "6": 1}}
+                }
+            },
+            'stores "Strongly disagree" as 1',
+        ),
         ({"scores": {"extent": "mrn"}}, "mrn already holds"),
         ({"overlay": {"scales": {"extnet": {"min_answered": 2}}}}, "overlay.scales.extnet"),
     ],
@@ -145,6 +153,13 @@ def test_a_folder_mirrors_its_file(tmp_path):
         for kind in ("Observation", "QuestionnaireResponse", "Provenance")
     ] == [3, 1, 1]
     assert "promsync 0" in (out / "Provenance.ndjson").read_text()
+
+
+def test_an_export_cannot_be_synced_with_two_versions_of_its_instrument(tmp_path):
+    write_csv(tmp_path / "e.csv", [{"record_id": 1, **voils(2)}])
+    write(tmp_path / "v2.toml", {"instrument": "voils", "overlay": {"version": "2"}})
+    site = Site(tmp_path, {"type": "file", "path": "e.csv"}, [{"type": "file", "path": "out"}], ["voils", "v2.toml"])
+    assert "which version of voils" in site.sync(expect=2).err
 
 
 def test_a_fhir_file_syncs_with_a_copy_of_each_response(tmp_path, fhir):

@@ -101,8 +101,8 @@ class Promise(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
             snapshot.rename(self.folder)
 
-    @rule(part=st.sampled_from(["/Patient", "/Observation", '"transaction"', "&data="]), undo=st.booleans())
-    def edit_during_an_outage(self, part, undo):
+    @rule(part=st.sampled_from(['"transaction"', "/Patient", "/Observation", "&data="]), keep=st.booleans())
+    def edit_during_an_outage(self, part, keep):
         """One kind of request is carried out and never answered. Later the edit is old, or is undone."""
         self.set_first(2)
         self.site.sync(expect=None)
@@ -116,7 +116,7 @@ class Promise(RuleBasedStateMachine):
             self.wait(30)
         for server in self.servers:
             server.intercept = None
-        if undo:
+        if not keep:
             self.set_first(2)
         self.good_run()
 

@@ -242,6 +242,7 @@ def test_a_projects_own_missing_codes(tmp_path):
     [
         (lambda text: text.replace("voils_date", "voils_extent_3"), 2, "column voils_extent_3 twice"),
         (lambda text: text.replace("voils_extent_3", "other"), 2, "no column voils_extent_3"),
+        (lambda text: text.replace("voils_complete", "voil_complete"), 2, "correct `form`"),
         (lambda text: text.replace("\n2,", "\n1,"), 1, "row 3 is a duplicate"),
         (lambda text: text.replace("\n2,4,2,", "\n2,4,"), 1, "row 3 has 5 cells where the header has 6"),
         (lambda text: text.replace("\n2,4,", "\n2,4,0,"), 1, "row 3 has 7 cells"),

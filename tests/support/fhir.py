@@ -72,6 +72,9 @@ class Fhir(Loopback):
             ]
             rest = {"mode": "server", "resource": listed, "interaction": [{"code": "transaction"}]}
             return Reply(body={"resourceType": "CapabilityStatement", "rest": [rest]})
+        if "/" in kind:
+            found = self.resources.get(tuple(kind.split("/")))
+            return Reply(body=found) if found else Reply(404, outcome("no such resource", "not-found"))
         query = request.query
         try:
             found = self._search(kind, query)

@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from promsync.exchange import Action
 from promsync.fhir.client import token
-from promsync.fhir.identity import IDENTIFIER_SYSTEM, identifier_of
+from promsync.fhir.identity import IDENTIFIER_SYSTEM, JOB_TAG_SYSTEM, identifier_of
 from promsync.fhir.resources import retracted
 from promsync.fhir.stored import Stored, local
 from promsync.instruments.extensions import Json
@@ -37,10 +37,17 @@ def plan_changes(wanted: list[Json], held: list[Json], server: Stored, base: str
         # One edit amends the whole set, so that no reader finds it half corrected.
         was_settled = any(old and old.get("status") in (*_SETTLED, _VOID) for old in kept)
         differing = [(_amended(new) if was_settled else new, old) for new, old in pairs]
+    elif pairs and (panel := pairs[0][1]) and _is_another_jobs(pairs[0][0], panel):
+        differing.append(({**pairs[0][0], "status": panel["status"]}, panel))
     entries[:0] = [_entry(new, old, server, base) for new, old in differing]
     if not entries:
         return "unchanged", []
     return ("retracted" if not wanted else "updated" if held else "created"), entries
+
+
+def moves_patient(wanted: list[Json], held: list[Json], base: str) -> bool:
+    subject = _normal(wanted[0].get("subject"), "subject", base)
+    return any(_normal(each["subject"], "subject", base) != subject for each in held if "subject" in each)
 
 
 def as_transaction(resources: list[Json]) -> Json:
@@ -48,6 +55,15 @@ def as_transaction(resources: list[Json]) -> Json:
     places = {f"{resource['resourceType']}/{resource['id']}": f"urn:uuid:{resource['id']}" for resource in resources}
     entries = [_conditional_put(_map_references(r, lambda target: places.get(target, target))) for r in resources]
     return {"resourceType": "Bundle", "type": "transaction", "entry": entries}
+
+
+def _is_another_jobs(new: Json, old: Json) -> bool:
+    """After a job is renamed its panels need the new tag, or it could not find them again."""
+    ours, theirs = (
+        {t.get("code") for t in r.get("meta", {}).get("tag", ()) if t.get("system") == JOB_TAG_SYSTEM}
+        for r in (new, old)
+    )
+    return bool(theirs) and not ours <= theirs
 
 
 def _place(new: Json, old: Json | None, server: Stored) -> str:

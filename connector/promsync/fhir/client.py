@@ -76,7 +76,7 @@ class FhirClient:
     def search(self, kind: str, query: Query) -> Iterator[Json]:
         return (resource for page in self.pages(kind, query) for resource in page)
 
-    def search_any(self, kind: str, parameter: str, values: Iterable[str]) -> Iterator[Json]:
+    def search_any(self, kind: str, parameter: str, values: Iterable[str], also: Query = ()) -> Iterator[Json]:
         """Whatever matches one of the (escaped) values, in as few requests as a URL allows."""
         groups: list[list[str]] = []
         length = _LONGEST_VALUES
@@ -88,7 +88,16 @@ class FhirClient:
             groups[-1].append(value)
             length += size
         for group in groups:
-            yield from self.search(kind, [(parameter, ",".join(group)), ("_count", "200")])
+            yield from self.search(kind, [*also, (parameter, ",".join(group)), ("_count", "200")])
+
+    def read(self, kind: str, name: str) -> Json | None:
+        """None if it is deleted, or no longer ours to see."""
+        try:
+            return self._get(f"{self.base}/{kind}/{quote(name, safe='')}", kind)
+        except ServerError as error:
+            if error.status in (403, 404, 410):
+                return None
+            raise
 
     def transact(self, entries: Sequence[Json], *, retry: bool = True) -> None:
         """Safe to repeat, as long as every entry is a PUT."""

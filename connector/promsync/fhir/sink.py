@@ -8,7 +8,7 @@ from functools import partial
 
 from promsync.errors import ServerError
 from promsync.exchange import Action, Delivery, Parcel, Receipt
-from promsync.fhir.changes import plan_changes
+from promsync.fhir.changes import moves_patient, plan_changes
 from promsync.fhir.client import FhirClient, escape, token
 from promsync.fhir.identity import PANEL, identifier_of
 from promsync.fhir.packing import Origin, Packer
@@ -146,7 +146,9 @@ class FhirSink:
         self._doubtful += doubtful and not change.parcel.was_held
         if self._doubtful > _MAX_DOUBTFUL:
             raise error
-        if change.action == "updated" and not doubtful:
+        if change.action == "updated" and (
+            not doubtful or moves_patient(change.parcel.payload, change.held, self.client.base)
+        ):
             # The old scores are now wrong, and may be on the wrong patient. Better none than those.
             _, entries = plan_changes([], change.held, self.stored, self.client.base)
             if entries:

@@ -35,8 +35,8 @@ class FhirSource:
         source_id: str | None,
     ) -> None:
         self.client, self._reader, self._overlap, self._patient_system = (client, reader, overlap, patient_system)
-        # Without status: a filter on it would hide retractions.
-        self.query = [*search, ("_elements", "questionnaire,status,meta"), ("_count", str(page_size))]
+        self._search = search
+        self._query = [*search, ("_elements", "questionnaire,status,meta"), ("_count", str(page_size))]
         self.id, self.cursor = source_id or f"fhir:{address(client.base)}", ""
         self._sorted = True
 
@@ -51,11 +51,18 @@ class FhirSource:
             ours, others = self._list(None)
         if cursor:  # One of these may have been ours before an edit.
             yield Batch([], [record for record in others if record not in ours and record not in retry])
-        yield from self.reread([*ours, *(record for record in retry if record not in ours)])
+        yield from self._batches([*ours, *(record for record in retry if record not in ours)], ours)
 
     def reread(self, records: Sequence[str]) -> Iterator[Batch]:
+        return self._batches(records, ())
+
+    def _batches(self, records: Sequence[str], listed: Collection[str]) -> Iterator[Batch]:
         for chunk in chunks(records, 100):
-            found = {r["id"]: r for r in self.client.search_any(_KIND, "_id", map(escape, chunk))}
+            found = {r["id"]: r for r in self.client.search_any(_KIND, "_id", map(escape, chunk), self._search)}
+            # A search may leave one out, so only a read shows that it is gone. But a read ignores our filter.
+            for record in (r for r in chunk if r not in found and (r in listed or not self._search)):
+                if resource := self.client.read(_KIND, record):
+                    found[record] = resource
             # A copy that we wrote ourselves was scored at its own source.
             resources = [found[record] for record in chunk if record in found and not identifier_of(found[record])]
             responses = [response for r in resources if (response := self._reader.read(r, r["id"]))]
@@ -98,7 +105,7 @@ class FhirSource:
         """One pass. When the server forgets the search, start a new one from the last time seen."""
         restarts = 0
         while True:
-            query = [*self.query, *([("_sort", "_lastUpdated")] if self._sorted else [])]
+            query = [*self._query, *([("_sort", "_lastUpdated")] if self._sorted else [])]
             query += [("_lastUpdated", f"ge{since.isoformat()}")] if since else []
             latest, started = since, False
             try:

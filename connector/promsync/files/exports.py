@@ -1,9 +1,11 @@
 """A REDCap export on disk."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from difflib import get_close_matches
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -61,6 +63,9 @@ class Export:
         self._has_events = EVENT in header and any(
             cells[header.index(EVENT)].strip() for _, cells, _ in islice(table.rows(), 50)
         )
+        forms = Counter((mapping.plan.name, mapping.form) for mapping in mappings)
+        if options.for_sync and (twice := [name for (name, _), count in forms.items() if count > 1]):
+            raise InputError(f"instruments: {table.path} cannot say which version of {twice[0]} a row is; list one")
         self._record_id = self._find_record_id(names - {dictionary.record_id} if dictionary else names)
         rows = RowOptions(dictionary, self._missing_codes, options.zone, options.also_score, cache(self._date_order))
         self._reader = ExportReader(header, self._record_id, mappings, rows, str(table.path))
@@ -179,7 +184,10 @@ class Export:
             raise InputError(
                 f"{path} has no column {options.patient_field}, which identifies the patient; export it too"
             )
-        for column in (m.status_column for m in mappings if m.status_column not in self._header):
+        for mapping in (mapping for mapping in mappings if mapping.status_column not in self._header):
+            column, statuses = mapping.status_column, [name for name in self._header if name.endswith("_complete")]
+            if similar := get_close_matches(column, set(statuses) - {m.status_column for m in mappings}, 1, 0.85):
+                raise InputError(f"{path} has {similar[0]} but no column {column}; correct `form` in {mapping.where}")
             if options.for_sync and "incomplete" not in options.also_score:
                 raise InputError(f'{path} has no column {column}; export it too, or set also_score = ["incomplete"]')
             log.warning("%s has no column %s, so every form with an answer is scored", path, column)

@@ -24,11 +24,11 @@ from promsync.instruments.plan import Plan
 STORE = ".promsync-store.sqlite"
 SCORES = "scores.csv"
 KINDS = ("Observation", "QuestionnaireResponse", "Provenance")
-_IN_JOB = "WHERE instrument IN (SELECT value FROM json_each(?))"
 _TABLES = """
     CREATE TABLE IF NOT EXISTS responses (
         key TEXT NOT NULL UNIQUE, instrument TEXT NOT NULL, digest BLOB NOT NULL,
         cells BLOB NOT NULL, resources BLOB NOT NULL);
+    CREATE INDEX IF NOT EXISTS by_instrument ON responses (instrument);
     CREATE TABLE IF NOT EXISTS files (stale INTEGER NOT NULL);
     INSERT INTO files SELECT 1 WHERE NOT EXISTS (SELECT 1 FROM files);
     PRAGMA user_version = 1;
@@ -59,8 +59,8 @@ class FolderSink:
     def inventory(self) -> Iterator[tuple[str, str]]:
         if not self.is_new():
             with self._store() as db:
-                rows = db.execute(f"SELECT key, instrument FROM responses {_IN_JOB}", self._instruments)
-                yield from rows
+                in_job = "instrument IN (SELECT value FROM json_each(?))"
+                yield from db.execute(f"SELECT key, instrument FROM responses WHERE {in_job}", self._instruments)
 
     def prepare(self, deliveries: Sequence[Delivery]) -> list[Parcel]:
         return self._packer.pack(deliveries)
@@ -76,6 +76,9 @@ class FolderSink:
 
     def finish(self) -> None:
         with self._store() as db:
+            retired = "SELECT DISTINCT instrument FROM responses EXCEPT SELECT value FROM json_each(?)"
+            if db.execute(f"DELETE FROM responses WHERE instrument IN ({retired})", self._instruments).rowcount:
+                db.execute("UPDATE files SET stale = 1")
             kinds = KINDS if self._options.provenance or (self.folder / "Provenance.ndjson").exists() else KINDS[:2]
             names = [SCORES, *(f"{kind}.ndjson" for kind in kinds)]
             if db.execute("SELECT stale FROM files").fetchone()[0] or not all(
@@ -121,7 +124,7 @@ class FolderSink:
             files = [stack.enter_context(draft.open("wb")) for draft in drafts[1:]]
             header = self._rows.header[:-1]  # Only scored responses are here, so there is no error column.
             writer = csv_writer(table, header)
-            for cells, resources in db.execute(f"SELECT cells, resources FROM responses {_IN_JOB}", self._instruments):
+            for cells, resources in db.execute("SELECT cells, resources FROM responses ORDER BY rowid"):
                 row = orjson.loads(cells)
                 writer.writerow([row.get(name, "") for name in header])
                 for file, lines in zip(files, zlib.decompress(resources).split(b"\0"), strict=False):

@@ -80,7 +80,8 @@ class RedcapSource:
 
     def _batches(self, records: Sequence[str], listed: dict[str, int]) -> Iterator[Batch]:
         for chunk in chunks(records, self._batch_size):
-            rows = self._export(chunk, listed)
+            counts = {record: listed[record] for record in chunk if record in listed}
+            rows = self._export(chunk, counts | self._list([record for record in chunk if record not in listed]))
             yield Batch(
                 [response for record in chunk for response in self._responses(rows[record])], chunk, len(records)
             )

@@ -10,7 +10,7 @@ import orjson
 
 from promsync.exchange import Delivery, chunks
 from promsync.scoring.values import Response
-from promsync.sync.state import Key
+from promsync.sync.state import SEALED, Key
 
 NOTHING = b""
 _IN_LIST = "(SELECT value FROM json_each(?))"
@@ -30,12 +30,13 @@ class Position:
     settings: bytes | None = None
     cursor: str | None = None
     full_at: str | None = None
+    known_at_stop: int | None = None
+    """How many records there were when a run last refused to retract. New ones must not dilute the loss."""
 
 
-def is_private(response: Response, private_records: bool) -> bool:
-    """Is the record id a medical record number, or made from one?"""
+def _shows_patient(response: Response) -> bool:
     patient = response.patient_id
-    return private_records or patient == response.record or (len(patient) > 3 and patient in response.record)
+    return patient == response.record or (len(patient) > 3 and patient in response.record)
 
 
 def _listed(values: Iterable[str]) -> str:
@@ -53,9 +54,18 @@ class Ledger:
         db.execute("CREATE TEMP TABLE reread (record TEXT PRIMARY KEY) WITHOUT ROWID")
         db.execute("INSERT INTO reread VALUES ('')")  # Found in a sink, and never at the source.
         db.commit()
+        self.all_private = False
+        sealed = "SELECT 1 FROM responses WHERE job = ? AND record BETWEEN ? AND ?"
+        self._some_private = bool(db.execute(sealed, (job, SEALED, SEALED + "~")).fetchone())
+
+    def is_private(self, response: Response) -> bool:
+        """Is the record id a medical record number? With none to compare it with, the job's other records tell."""
+        return self.all_private or _shows_patient(response) or (self._some_private and not response.patient_id)
 
     def position(self) -> Position:
-        row = self._db.execute("SELECT source, settings, cursor, full_at FROM jobs WHERE job = ?", (self._job,))
+        row = self._db.execute(
+            "SELECT source, settings, cursor, full_at, known_at_stop FROM jobs WHERE job = ?", (self._job,)
+        )
         return Position(*(row.fetchone() or ()))
 
     def begin_full(self, source: str, sinks: Sequence[str]) -> None:
@@ -76,9 +86,14 @@ class Ledger:
     def advance(self, settings: bytes, cursor: str, full_at: datetime | None) -> None:
         with self._db as db:
             db.execute(
-                "UPDATE jobs SET settings = ?, cursor = ?, full_at = coalesce(?, full_at) WHERE job = ?",
+                "UPDATE jobs SET settings = ?, cursor = ?, full_at = coalesce(?, full_at), "
+                "known_at_stop = NULL WHERE job = ?",
                 (settings, cursor, full_at and full_at.isoformat(), self._job),
             )
+
+    def stop_at(self, known: int) -> None:
+        with self._db as db:
+            db.execute("UPDATE jobs SET known_at_stop = ? WHERE job = ?", (known, self._job))
 
     def adopt(self, sink: str, found: Iterable[tuple[str, str]]) -> None:
         """Take on what a sink holds and the ledger does not know of."""
@@ -106,11 +121,12 @@ class Ledger:
         )
         return [record for (stored,) in rows if (record := self.key.unseal(stored))]
 
-    def note(self, deliveries: Sequence[Delivery], records: Sequence[str], private_records: bool) -> None:
+    def note(self, deliveries: Sequence[Delivery], records: Sequence[str]) -> None:
+        self._some_private |= any(d.response and _shows_patient(d.response) for d in deliveries)
         rows = []
         for delivery in deliveries:
             if response := delivery.response:
-                record = self.key.seal(response.record) if is_private(response, private_records) else response.record
+                record = self.key.seal(response.record) if self.is_private(response) else response.record
                 rows.append(
                     (
                         self._job,
@@ -127,11 +143,11 @@ class Ledger:
             db.executemany("INSERT OR IGNORE INTO seen VALUES (?)", [(row[1],) for row in rows])
             db.executemany(
                 "INSERT OR IGNORE INTO reread VALUES (?)",
-                [(form,) for r in records for form in self._forms(r, private_records)],
+                [(form,) for r in records for form in self._forms(r)],
             )
 
-    def _forms(self, record: str, private_records: bool) -> list[str]:
-        return [self.key.seal(record), *([] if private_records else [record])]
+    def _forms(self, record: str) -> list[str]:
+        return [self.key.seal(record), *([] if self.all_private else [record])]
 
     def seen(self, keys: Iterable[str]) -> set[str]:
         return {key for (key,) in self._db.execute(f"SELECT key FROM seen WHERE key IN {_IN_LIST}", (_listed(keys),))}

@@ -14,7 +14,7 @@ from promsync.exchange import Batch, Delivery, Parcel, Receipt, chunks, response
 from promsync.scoring.engine import score
 from promsync.sync import history
 from promsync.sync.history import Summary
-from promsync.sync.ledger import NOTHING, Holding, Ledger, is_private
+from promsync.sync.ledger import NOTHING, Holding, Ledger
 from promsync.sync.protocols import Sink, Source
 from promsync.sync.state import job_lock, open_state
 
@@ -95,6 +95,7 @@ class _Run:
         job, source, ledger = self._job, self._source, self._ledger
         started = datetime.now(UTC)
         source.open()
+        ledger.all_private = source.private_records
         for sink in job.sinks:
             with self._guarding(sink):
                 sink.open()
@@ -114,7 +115,7 @@ class _Run:
             for sink in self._working():
                 with self._guarding(sink):
                     ledger.adopt(sink.name, sink.inventory())
-        known, done = ledger.count_records(), 0
+        known, done = position.known_at_stop or ledger.count_records(), 0
         for batch in source.read(None if full else position.cursor, [] if full else ledger.records_to_retry()):
             self._take(batch)
             done += len(batch.records) if batch.total else len(batch.responses)
@@ -146,9 +147,10 @@ class _Run:
                 )
                 self._summary.scored += delivery.result is not None
                 self._summary.skipped += response.withdrawn not in ("", "blank")
-                if response.problem:
-                    self._log_held(delivery, response.problem)
-        self._ledger.note(deliveries, batch.records, self._source.private_records)
+        self._ledger.note(deliveries, batch.records)
+        for delivery in deliveries:
+            if delivery.response and delivery.response.problem:
+                self._log_held(delivery, delivery.response.problem)
         self._deliver(deliveries)
         self._ledger.tidy(delivery.key for delivery in deliveries if delivery.result is None)
 
@@ -203,7 +205,7 @@ class _Run:
             self._summary.sinks[sink.name][receipt.action] += 1
         if receipt.action == "held":
             self._log_held(parcel.delivery, receipt.reason)
-            if receipt.server_fault:
+            if receipt.server_fault and not parcel.was_held:
                 self._faults[sink.name] = receipt.reason
             return Holding(None, receipt.reason)
         if receipt.action != "unchanged" and self._options.dry_run:
@@ -218,6 +220,7 @@ class _Run:
         lost = {record or key for key, record, instrument in vanished if instrument}
         lost.update(p.delivery.response.record for _, p in self._dispossessed if p.delivery.response)
         if len(lost) > max(_MASS_COUNT, _MASS_SHARE * known) and not self._options.allow_mass_retraction:
+            self._ledger.stop_at(known)
             raise InputError(
                 f"{len(lost)} of {known} records have vanished or lost their patient, as when a token loses rights. "
                 "Their scores were left as they are. If this is right, run `promsync sync --allow-mass-retraction`"
@@ -250,7 +253,7 @@ class _Run:
         response = delivery.response
         if response is None:
             return f"{history.masked(delivery.key)} {delivery.instrument}"
-        private = is_private(response, self._source.private_records)
+        private = self._ledger.is_private(response)
         parts = (
             history.masked(delivery.key) if private else response.record,
             response.event,

@@ -19,7 +19,9 @@ APPLICATION_ID = 0x50524F4D  # "PROM"
 # The format version is the number of steps applied. Add a step; never edit one that was released.
 MIGRATIONS: list[Sequence[str]] = [
     (
-        "CREATE TABLE jobs (job TEXT PRIMARY KEY, source TEXT NOT NULL, settings BLOB, cursor TEXT, full_at TEXT)",
+        """CREATE TABLE jobs (
+            job TEXT PRIMARY KEY, source TEXT NOT NULL, settings BLOB, cursor TEXT, full_at TEXT,
+            known_at_stop INTEGER)""",
         """CREATE TABLE responses (
             job TEXT, key TEXT, record TEXT NOT NULL, event TEXT NOT NULL, instance TEXT NOT NULL,
             instrument TEXT NOT NULL, problem TEXT NOT NULL, PRIMARY KEY (job, key)) WITHOUT ROWID""",
@@ -34,7 +36,7 @@ MIGRATIONS: list[Sequence[str]] = [
             outcome TEXT NOT NULL, summary TEXT NOT NULL)""",
     )
 ]
-_SEALED = "\x1fsealed:"
+SEALED = "\x1fsealed:"
 
 
 class Key:
@@ -49,20 +51,20 @@ class Key:
 
     def seal(self, record: str) -> str:
         """The same record always gives the same text, so it can still be looked up."""
-        return _SEALED + base64.b64encode(self._cipher.encrypt(f"#{record}".encode(), None)).decode()
+        return SEALED + base64.b64encode(self._cipher.encrypt(f"#{record}".encode(), None)).decode()
 
     def unseal(self, stored: str) -> str:
         """Empty if it was sealed with a key that has been lost."""
         if not is_sealed(stored):
             return stored
         try:
-            return self._cipher.decrypt(base64.b64decode(stored.removeprefix(_SEALED)), None).decode()[1:]
+            return self._cipher.decrypt(base64.b64decode(stored.removeprefix(SEALED)), None).decode()[1:]
         except InvalidTag:
             return ""
 
 
 def is_sealed(stored: str) -> bool:
-    return stored.startswith(_SEALED)
+    return stored.startswith(SEALED)
 
 
 @contextmanager
