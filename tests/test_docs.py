@@ -66,6 +66,8 @@ def start_service(stack, folder, environment):
 )
 def test_a_pages_commands_and_configs_work(page, tmp_path, redcap, fhir):
     text, printed = page.read_text("utf-8"), ""
+    if absent := [tool for tool in ("curl", "openssl") if f"{tool} " in text and not shutil.which(tool)]:
+        pytest.skip(f"this page needs {absent[0]}")
     if "bridge2ai.csv" in text:
         shutil.copyfile(reference_data("redcap/bridge2ai/dictionary.csv"), tmp_path / "bridge2ai.csv")
     shutil.copytree(EXAMPLES, tmp_path / "examples")
