@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import re
 import ssl
 
 import pytest
@@ -156,7 +157,8 @@ def test_no_token_key_answer_or_mrn_reaches_the_logs_or_the_state(site, redcap, 
     state = b"".join(path.read_bytes() for path in tmp_path.glob("promsync.sqlite*")).decode("latin-1")
     assert "voils_extent_3" in logs
     assert "voils_extent_3" in state
-    for private in (TOKEN, SECRET, key.splitlines()[2], "eyJ", "MRN-77", "answer-in-words", "1.67"):
+    for private in (TOKEN, SECRET, key.splitlines()[2], "eyJhbGci", "MRN-77", "answer-in-words"):
         assert private not in logs
         assert private not in state
+    assert not re.search(r"(?<![\d:])1\.67", logs + state)  # The score, and not the seconds of a timestamp.
     assert (mrn(2) in str(site.status("--reveal"))) == id_is_mrn

@@ -119,7 +119,7 @@ def test_polling_goes_on_beside_a_failing_job_and_the_page_tells_both(site, redc
             redcap.save("<script>alert(1)</script>", {"mrn": "MRN-779999", **voils(2)})
             wait_until(lambda: live(fhir) and metric(url, "promsync_held_responses") == 1)
             assert requests.get(f"{url}/readyz").status_code == 503
-            page = requests.get(url).text
+            page = wait_until(lambda: "1 held" in (text := requests.get(url).text) and "failing" in text and text)
             assert all(
                 text in page for text in ("failing", "HTTP 503", "1 held", "register the patient", "&lt;script&gt;")
             )
