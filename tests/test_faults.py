@@ -235,3 +235,16 @@ def test_an_edit_undone_after_an_unconfirmed_write_is_not_left_stale(site, redca
     redcap.save("1", voils(2))
     site.sync()
     assert live(fhir) == [("p1", 2)]
+
+
+def test_an_outage_that_outlasts_the_overlap_loses_no_edit(site, redcap, fhir, clock):
+    enrol(redcap, fhir, 1)
+    site.sync()
+    redcap.save("1", voils(5))
+    fhir.fail(Reply(503))
+    for _ in range(3):
+        site.sync(expect=3)
+        clock.advance(hours=1)
+    fhir.intercept = None
+    site.sync()
+    assert live(fhir) == [("p1", 5)]

@@ -111,7 +111,8 @@ class Promise(RuleBasedStateMachine):
             server.intercept = lambda request, proceed: (proceed(), HANG_UP)[
                 part in request.path + request.body.decode()
             ]
-        for _ in range(2):
+        # A second run would notice an unconfirmed write, so an edit that is to be undone gets only one.
+        for _ in range(2 if keep else 1):
             self.site.sync(expect=None)
             self.wait(30)
         for server in self.servers:
