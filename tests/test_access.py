@@ -79,6 +79,14 @@ def test_a_record_id_that_is_an_mrn_stays_private_when_its_copy_is_blanked(site,
     assert mrn(1).encode() not in (site.folder / "promsync.sqlite").read_bytes()
 
 
+@pytest.mark.parametrize("copy", [mrn(1), ""])
+def test_a_report_on_a_job_logs_no_record_id_that_is_an_mrn(site, redcap, copy):
+    redcap.save(mrn(1), {"mrn": copy, **voils(2), "voils_extent_3": 9})
+    logs = site.run("report", "--job", "clinic", "--html", site.folder / "r.html", expect=1).err
+    assert "voils_extent_3" in logs
+    assert mrn(1) not in logs
+
+
 def test_credentials_never_go_to_another_origin(site, redcap, fhir, tmp_path):
     write(tmp_path / "key.pem", private_key_pem("ES384"))
     with Loopback() as elsewhere:

@@ -95,7 +95,9 @@ def scored_loudly(responses: Iterable[Response]) -> Iterator[tuple[Response, Res
     for response in responses:
         result = score(response)
         if response.problem:
-            log.warning("%s is left out: %s", response.record, response.problem)
+            # With no identifier to compare it with, the record id may be one too.
+            private = response.record_shows_patient or response.patient_problem
+            log.warning("%s is left out: %s", "a response" if private else response.record, response.problem)
         yield response, result
 
 

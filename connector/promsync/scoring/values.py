@@ -56,6 +56,11 @@ class Response:
     row: Mapping[str, str] | None = None
     """Its REDCap row, if scores are to be written back."""
 
+    @property
+    def record_shows_patient(self) -> bool:
+        """The record id is the patient's identifier, or was made from it."""
+        return self.patient_id == self.record or (len(self.patient_id) > 3 and self.patient_id in self.record)
+
 
 @dataclass(frozen=True, slots=True)
 class Score:

@@ -34,11 +34,6 @@ class Position:
     """How many records there were when a run last refused to retract. New ones must not dilute the loss."""
 
 
-def _shows_patient(response: Response) -> bool:
-    patient = response.patient_id
-    return patient == response.record or (len(patient) > 3 and patient in response.record)
-
-
 def _listed(values: Iterable[str]) -> str:
     return orjson.dumps(list(values)).decode()
 
@@ -60,7 +55,7 @@ class Ledger:
 
     def is_private(self, response: Response) -> bool:
         """Is the record id a medical record number? With none to compare it with, the job's other records tell."""
-        return self.all_private or _shows_patient(response) or (self._some_private and not response.patient_id)
+        return self.all_private or response.record_shows_patient or (self._some_private and not response.patient_id)
 
     def position(self) -> Position:
         row = self._db.execute(
@@ -122,7 +117,7 @@ class Ledger:
         return [record for (stored,) in rows if (record := self.key.unseal(stored))]
 
     def note(self, deliveries: Sequence[Delivery], records: Sequence[str]) -> None:
-        self._some_private |= any(d.response and _shows_patient(d.response) for d in deliveries)
+        self._some_private |= any(d.response and d.response.record_shows_patient for d in deliveries)
         rows = []
         for delivery in deliveries:
             if response := delivery.response:
