@@ -23,3 +23,6 @@ class ServerError(PromsyncError):
 
 class StoppedError(PromsyncError):
     """The process was asked to stop."""
+
+    def __init__(self) -> None:
+        super().__init__("stopped on request; the next run goes on from here")

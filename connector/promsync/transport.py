@@ -92,7 +92,7 @@ class Transport:
 
     def pause(self, seconds: float) -> None:
         if self.stop.wait(seconds):
-            raise StoppedError("stopped on request; the next run goes on from here")
+            raise StoppedError
 
     def call(self, who: str, attempt: Callable[[], _T], *, retry: bool = True) -> _T:
         retrying = tenacity.Retrying(

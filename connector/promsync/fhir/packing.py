@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import orjson
 
@@ -9,7 +10,7 @@ from promsync.errors import InvalidResponseError
 from promsync.exchange import Delivery, Parcel
 from promsync.fhir.identity import job_tag
 from promsync.fhir.links import by_identifier, own_links, record_subject
-from promsync.fhir.resources import ResourceBuilder, ResourceOptions
+from promsync.fhir.resources import ResourceBuilder, ResourceOptions, provenance
 from promsync.instruments.extensions import Json
 from promsync.scoring.values import Response
 
@@ -68,6 +69,14 @@ class Packer:
                     parcel.hold = str(error)
                     parcel.may_pass = bool(response.patient_id or (response.patient_problem and self._origin.on_server))
         return parcels
+
+    def resources(self, parcel: Parcel) -> list[Json]:
+        """What to write. Provenance is added only now, since its time would change the parcel's content."""
+        resources: list[Json] = parcel.payload or []
+        if self._options.provenance and resources and (result := parcel.delivery.result):
+            now = datetime.now(UTC).isoformat(timespec="seconds")
+            return [*resources, provenance(result, parcel.delivery.key, resources, self._origin.source_id(), now)]
+        return resources
 
     def _patients(self, responses: list[Response]) -> dict[str, Json | str]:
         system, values = (self._origin.patient_system, dict.fromkeys(r.patient_id for r in responses if r.patient_id))

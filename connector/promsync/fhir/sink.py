@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import partial
 
 from promsync.errors import ServerError
@@ -13,7 +12,7 @@ from promsync.fhir.client import FhirClient, escape, token
 from promsync.fhir.identity import PANEL, identifier_of
 from promsync.fhir.packing import Origin, Packer
 from promsync.fhir.patients import find_patients
-from promsync.fhir.resources import ResourceOptions, measurement_part, provenance
+from promsync.fhir.resources import ResourceOptions, measurement_part
 from promsync.fhir.stored import Stored, WriteMode
 from promsync.instruments.extensions import Json
 from promsync.instruments.plan import Plan
@@ -48,7 +47,7 @@ class FhirSink:
     ) -> None:
         self.name = f"fhir:{address(client.base)}"
         self.client, self.stored = client, Stored(client, mode)
-        self._origin, self._plans, self._options, self._bundle_size = origin, plans, options, bundle_size
+        self._origin, self._plans, self._bundle_size = origin, plans, bundle_size
         finder = partial(find_patients, client) if look_up_patients else None
         self._packer = Packer(origin, options, needs_subject=True, find_patients=finder)
         self._doubtful = 0
@@ -91,7 +90,7 @@ class FhirSink:
         size = 0
         for parcel in parcels:
             held = stored.get(parcel.delivery.key, [])
-            action, entries = plan_changes(self._wanted(parcel), held, self.stored, self.client.base)
+            action, entries = plan_changes(self._packer.resources(parcel), held, self.stored, self.client.base)
             if dry_run or not entries:
                 yield Receipt(parcel, action)
                 continue
@@ -105,13 +104,6 @@ class FhirSink:
 
     def finish(self) -> None:
         """Each transaction is complete in itself."""
-
-    def _wanted(self, parcel: Parcel) -> list[Json]:
-        resources: list[Json] = parcel.payload or []
-        if self._options.provenance and resources and (result := parcel.delivery.result):
-            now = datetime.now(UTC).isoformat(timespec="seconds")
-            return [*resources, provenance(result, parcel.delivery.key, resources, self._origin.source_id(), now)]
-        return resources
 
     def _possible(self, parcel: Parcel) -> list[str]:
         """Measurements are no members of the panel, so they are looked for even when none is wanted now."""

@@ -8,7 +8,6 @@ import sqlite3
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from datetime import UTC, datetime
 from hashlib import sha256
 from pathlib import Path
 
@@ -17,7 +16,7 @@ import orjson
 from promsync.errors import ServerError
 from promsync.exchange import Action, Delivery, Parcel, Receipt
 from promsync.fhir.packing import Origin, Packer
-from promsync.fhir.resources import ResourceOptions, provenance
+from promsync.fhir.resources import ResourceOptions
 from promsync.files.scores_csv import ScoreRows, csv_writer
 from promsync.instruments.plan import Plan
 
@@ -40,7 +39,7 @@ class FolderSink:
         self, folder: Path, name: str, origin: Origin, plans: Sequence[Plan], options: ResourceOptions
     ) -> None:
         self.name = f"file:{name}"
-        self.folder, self._origin, self._options = folder, origin, options
+        self.folder, self._options = folder, options
         self._instruments = (orjson.dumps([plan.name for plan in plans]).decode(),)
         self._packer = Packer(origin, options, needs_subject=False)
         self._rows = ScoreRows(plans)
@@ -98,10 +97,7 @@ class FolderSink:
         if held == (digest,):
             return "unchanged"
         if not dry_run:
-            resources = list(parcel.payload)
-            if self._options.provenance:
-                now = datetime.now(UTC).isoformat(timespec="seconds")
-                resources.append(provenance(result, key, resources, self._origin.source_id(), now))
+            resources = self._packer.resources(parcel)
             lines = [
                 b"".join(orjson.dumps(r) + b"\n" for r in resources if r["resourceType"] == kind) for kind in KINDS
             ]

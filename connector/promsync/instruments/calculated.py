@@ -39,9 +39,11 @@ def with_expressions(plan: Plan) -> Json:
 
 def _expression(plan: Plan, rule: Rule) -> Json:
     assert rule.scale
-    text = f"({_scale(plan, rule.scale)}).select(($this + iif($this < 0, -{_NUDGE}, {_NUDGE})).round(2))"
+    exact = _scale(plan, rule.scale)
     if rule.item.low is not None and rule.item.low >= 0:
-        text = f"({_scale(plan, rule.scale)} + {_NUDGE}).round(2)"
+        text = f"({exact} + {_NUDGE}).round(2)"
+    else:
+        text = f"({exact}).select(($this + iif($this < 0, -{_NUDGE}, {_NUDGE})).round(2))"
     return {"language": "text/fhirpath", "expression": text}
 
 

@@ -24,6 +24,9 @@ class Holding(NamedTuple):
     """The hold may pass with no edit at the source, so each run tries again."""
 
 
+EMPTY = Holding(NOTHING, "")
+
+
 @dataclass(frozen=True)
 class Position:
     source: str | None = None
@@ -109,6 +112,7 @@ class Ledger:
         return int(self._db.execute(query, (self._job,)).fetchone()[0])
 
     def records_to_retry(self) -> list[str]:
+        # The first test looks redundant, but SQLite uses a partial index only when its condition is repeated.
         rows = self._db.execute(
             """SELECT DISTINCT record FROM holdings INDEXED BY unsettled_holdings CROSS JOIN responses USING (job, key)
             WHERE job = ? AND (digest IS NULL OR hold != '') AND (digest IS NULL OR retry)""",
@@ -165,11 +169,10 @@ class Ledger:
         return {key: Holding(digest, hold, bool(retry)) for key, digest, hold, retry in rows}
 
     def record(self, sink: str, holdings: dict[str, Holding]) -> None:
-        empty = Holding(NOTHING, "")
         with self._db as db:
-            rows = [(self._job, key, sink, *holding) for key, holding in holdings.items() if holding != empty]
+            rows = [(self._job, key, sink, *holding) for key, holding in holdings.items() if holding != EMPTY]
             db.executemany("INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?, ?)", rows)
-            gone = [(self._job, key, sink) for key, holding in holdings.items() if holding == empty]
+            gone = [(self._job, key, sink) for key, holding in holdings.items() if holding == EMPTY]
             db.executemany("DELETE FROM holdings WHERE job = ? AND key = ? AND sink = ?", gone)
 
     def tidy(self, keys: Iterable[str], *, vanished: bool = False) -> None:

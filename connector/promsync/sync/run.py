@@ -14,12 +14,11 @@ from promsync.exchange import Batch, Delivery, Parcel, Receipt, chunks, response
 from promsync.scoring.engine import score
 from promsync.sync import history
 from promsync.sync.history import Summary
-from promsync.sync.ledger import NOTHING, Holding, Ledger
+from promsync.sync.ledger import EMPTY, NOTHING, Holding, Ledger
 from promsync.sync.protocols import Sink, Source
 from promsync.sync.state import job_lock, open_state
 
 log = logging.getLogger(__name__)
-_EMPTY = Holding(NOTHING, "")
 # Losing more than both of these at once is more likely a fault than a clean-up.
 _MASS_COUNT, _MASS_SHARE = 10, 0.1
 
@@ -136,7 +135,7 @@ class _Run:
 
     def _take(self, batch: Batch, only_new: bool = False) -> None:
         if self._options.stop.is_set():
-            raise StoppedError("stopped on request; the next run goes on from here")
+            raise StoppedError
         keyed = {response_key(self._source.id, response): response for response in batch.responses}
         seen = self._ledger.seen(keyed) if only_new else ()
         deliveries = []
@@ -166,7 +165,7 @@ class _Run:
         due: list[Parcel] = []
         settled: dict[str, Holding] = {}
         for parcel in parcels:
-            holding = holdings.get(parcel.delivery.key, _EMPTY)
+            holding = holdings.get(parcel.delivery.key, EMPTY)
             parcel.was_held = bool(holding.hold)
             if parcel.hold:
                 self._log_held(parcel.delivery, parcel.hold)
@@ -188,7 +187,7 @@ class _Run:
         # Written ahead: after a crash the sink might hold anything, and the next run must look.
         ahead = {}
         for parcel in parcels:
-            holding = before.get(parcel.delivery.key, _EMPTY)
+            holding = before.get(parcel.delivery.key, EMPTY)
             if parcel.content or holding.digest != NOTHING:
                 ahead[parcel.delivery.key] = Holding(None, holding.hold)
         self._ledger.record(sink.name, ahead)
