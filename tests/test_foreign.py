@@ -1,6 +1,7 @@
 """Questionnaires that others wrote. Reference values are those published with the files."""
 
 import json
+from itertools import permutations
 
 import pytest
 
@@ -119,6 +120,10 @@ def test_cql_is_refused_by_name(name):
         ("(0.125).round(2)", 0.13),
         ("1 / 0", None),
         ("-7 mod 2", -1),
+        ("(1 / 3 * 9).floor()", 3),
+        ("iif(1 / 3 + 1 / 3 + 1 / 3 >= 1, 1, 0)", 1),
+        ("0.007184 * 70.power(0.425) * 175.power(0.725)", 1.85),
+        ("(-2).power(2)", 4),
         (f"%resource.item.answer.valueCoding.extension('{CORE}itemWeight').value.aggregate($this + $total, 0)", 3),
         (f"%resource.item.answer.extension.where(url = '{CORE}ordinalValue').value.aggregate($this + $total, 0)", 3),
         (f"%resource.descendants().extension('{CORE}ordinalValue').value.sum()", 3),
@@ -179,6 +184,79 @@ def test_a_stale_answer_in_a_disabled_group_never_counts(load, gate):
     result = instrument.score({"x": "a", "y": "c"})
     assert result.scores == {"s": 0}
     assert [warning[:16] for warning in result.warnings] == ["y does not apply"]
+
+
+def starting(prefix, then="weight()"):
+    return f"%resource.repeat(item).where(linkId.startsWith('{prefix}')).answer.{then}.sum()"
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_scores_do_not_depend_on_the_order_of_the_items(load, order):
+    gated = choice("b1", enableWhen=[{"question": "sub_a", "operator": ">=", "answerDecimal": 2}])
+    scores = [
+        computed("sub_a", starting("a")),
+        computed("sub_b", starting("b")),
+        computed("total", starting("sub", "value")),
+    ]
+    instrument = load(choice("a1"), gated, choice("b2"), *(scores[place] for place in order))
+    assert instrument.score({"a1": "c", "b1": "c", "b2": "b"}).scores == {"sub_a": 2, "sub_b": 3, "total": 5}
+    assert instrument.score({"a1": "b", "b1": "c", "b2": "b"}).scores == {"sub_a": 1, "sub_b": 1, "total": 2}
+
+
+def test_a_stale_answer_does_not_count_in_the_total_that_disables_it(load):
+    def form(operator):
+        gated = choice("y", enableWhen=[{"question": "s", "operator": operator, "answerDecimal": 3}])
+        return load(choice("x"), gated, computed("s", starting("")))
+
+    result = form(">=").score({"x": "b", "y": "b"})
+    assert (result.scores, result.warnings[0][:16]) == ({"s": 1}, "y does not apply")
+    with pytest.raises(promsync.InvalidResponseError, match="y applies only if its own answer is left out"):
+        form("<").score({"x": "c", "y": "c"})
+
+
+def test_a_count_of_nothing_warns_of_the_items_that_it_counts(load):
+    ticks = [{"linkId": name, "type": "choice", "answerOption": [{"valueCoding": {"code": "Y"}}]} for name in "ab"]
+    count = computed("s", "%resource.item.answer.where(value.code = 'Y').count()")
+    result = load({"linkId": "age", "type": "integer"}, {"linkId": "note", "type": "text"}, *ticks, count).score(
+        {"age": 50}
+    )
+    assert result.scores == {"s": 0}
+    assert result.warnings == ["s was computed by the form's own expression with a, b unanswered."]
+
+
+def test_an_expression_can_find_an_item_by_its_text(load):
+    pain = computed("s", "%resource.item.where(text = 'Pain').answer.weight()")
+    assert load(choice("x", text="Pain"), choice("y"), pain).score({"x": "c"}).scores == {"s": 2}
+
+
+def test_a_condition_is_not_tested_across_units(load):
+    heavy = [{"question": "w", "operator": ">", "answerQuantity": {"value": 100, "code": "kg"}}]
+    instrument = load({"linkId": "w", "type": "quantity"}, choice("x", enableWhen=heavy), computed("s", starting("x")))
+
+    def weighing(unit):
+        return response("", {"w": {"valueQuantity": {"value": 150, "code": unit}}, "x": "c"}, questionnaire=None)
+
+    assert instrument.score(weighing("kg")).scores == {"s": 2}
+    with pytest.raises(promsync.InvalidResponseError, match="w is not in the unit"):
+        instrument.score(weighing("[lb_av]"))
+
+
+@pytest.mark.parametrize("names", [("боль", "сон"), ("a", "A"), ("complete", "timestamp")])
+def test_link_ids_that_would_share_a_redcap_name_get_their_own(load, tmp_path, names):
+    instrument = load(*map(choice, names), computed("date", starting("")))
+    assert instrument.score(dict.fromkeys(names, "b")).scores == {"date": 2}
+    fields = [line.split(",")[0] for line in run("instruments", "to-redcap", tmp_path / "form.json").out.splitlines()]
+    assert len(set(fields) - {"form_complete", "form_timestamp"}) == len(fields)
+
+
+def test_what_repeats_does_no_harm_unless_a_score_reads_it(load):
+    drugs = {"linkId": "drugs", "type": "group", "repeats": True, "item": [{"linkId": "drug", "type": "string"}]}
+    symptoms = choice("symptoms", repeats=True, item=[{"linkId": "note", "type": "string"}])
+    given = response("", {"x": "c"}, questionnaire=None)
+    given["item"] += [{"linkId": "drugs", "item": [{"linkId": "drug", "answer": [{"valueString": n}]}]} for n in "ab"]
+    notes = [{"valueCoding": {"code": n}, "item": [{"linkId": "note", "answer": [{"valueString": n}]}]} for n in "ab"]
+    given["item"].append({"linkId": "symptoms", "answer": notes})
+    assert load(choice("x"), drugs, symptoms, computed("s", starting(""))).score(given).scores == {"s": 3}
 
 
 @pytest.mark.parametrize("test", ["N = 5.7", "(N != 5.7).not()", "N in (1.1 | 5.7)", "N contains 5.7", "N ~ 5.7"])

@@ -3,6 +3,8 @@
 import itertools
 import json
 import random
+import re
+from collections import defaultdict
 
 import pytest
 
@@ -110,7 +112,49 @@ IDIOMS = [
     "%resource.item.item.where(answer.exists()).count()",
     "%questionnaire.repeat(item).where(linkId = 'x').answerOption.extension('http://hl7.org/fhir/StructureDefinition/"
     "ordinalValue').value.max()",
+    f"%questionnaire.repeat(item).where(linkId = 'x').answerOption.where(valueCoding = {X}.valueCoding)"
+    ".extension('http://hl7.org/fhir/StructureDefinition/ordinalValue').value",
+    f"iif({N}.value / 3 + {N}.value / 3 + {N}.value / 3 >= 5, 1, 0)",
+    f"iif({N}.value / 9 * 9 < 5, 1, 0)",
+    f"iif({N}.value / 9 * 9 = 5, 1, 0)",
+    f"({N}.value / 15 * 9).floor() + ({N}.value / 15 * 9).truncate()",
+    f"({N}.value / 30 * 6).ceiling()",
+    f"({N}.value / 15 * 9) div 3",
+    f"({N}.value / 15 * 4.5).round()",
+    f"{N}.value.power(0.5).round(2)",
+    f"({N}.value - 7).power(3)",
+    f"({N}.value + 1).power(-1).round(2)",
+    f"({N}.value - 1).sqrt()",
+    f"(({N}.value + 1).ln() + ({N}.value / 5).exp() + ({N}.value + 3).log(2)).round(2)",
+    f"({N}.value / 5).toInteger()",
+    f"({N}.value / 2).floor().toString().length()",
+    f"{X}.combine({Y}).weight().skip(1).first()",
+    f"{X}.combine({Y}).weight().where($this > 0).count()",
+    f"{X}.combine({Y}).select(iif(value.code = '1', 2, 1)).sum()",
+    f"iif({X}.combine({Y}).all(value.code != '0'), 1, 0)",
+    f"iif({X}.combine({Y}).value.code.isDistinct(), 1, 0)",
+    f"iif({X}.combine({Y}).select(value.code = '1').anyTrue(), 1, 0)",
+    f"iif({X}.exists() xor {Y}.exists(), 1, 0) + iif({N}.value > 1 implies {X}.exists(), 2, 0)",
+    f"iif({N}.value > 1 or {X}.value.code = '1', 1, 0) + iif(({N}.value > 1).not(), 2, 0)",
+    f"iif({N}.value is integer, 1, 0) + iif({X}.value is Coding, 2, 0)",
+    f"({N}.value as integer) + 1",
+    f"({N}.value > 1).toInteger()",
+    f"({X}.value.code & {Y}.value.code).length()",
+    f"iif({X}.value ~ {Y}.value, 1, 0)",
+    f"{X}.value.intersect({Y}.value).code.count() + {X}.value.exclude({Y}.value).code.count() * 2",
+    "%resource.item.item.where(linkId.matches('^[xy]$') and answer.value.code = '1').count()",
+    "%resource.item.item.where((linkId = 'n').not()).answer.count()",
+    "%resource.item.item.answer.valueInteger.count()",
+    "%resource.descendants().ofType(Coding).count()",
+    "%resource.item.item.select(answer.value.weight()).sum()",
 ]
+
+
+def outcome(instrument, given):
+    try:
+        return instrument.score(given).scores["s"]
+    except promsync.InvalidResponseError:
+        return "held"
 
 
 def test_an_authors_expression_gives_what_fhirpath_js_gives(tmp_path):
@@ -128,7 +172,7 @@ def test_an_authors_expression_gives_what_fhirpath_js_gives(tmp_path):
         "status": "active",
         "item": [{"linkId": "g", "type": "group", "item": questions}],
     }
-    values = itertools.product([None, 0, 1], [None, 1, 2], [None, *({"valueInteger": n} for n in (0, 5))])
+    values = list(itertools.product([None, 0, 1], [None, 1, 2], [None, *({"valueInteger": n} for n in (0, 5))]))
     responses = [laid_out(form, dict(zip("xyn", each, strict=True))) for each in values]
     # On an item, an expression's own context is that item. In a variable at the root, it is the response.
     theirs = node(
@@ -140,6 +184,14 @@ def test_an_authors_expression_gives_what_fhirpath_js_gives(tmp_path):
         total = {"linkId": "s", "type": "decimal", "extension": [{"url": CALCULATED, "valueExpression": result}]}
         scored = form | {"extension": [{"url": VARIABLE, "valueExpression": variable}], "item": [*form["item"], total]}
         instrument = promsync.load_instrument(write(tmp_path / "q.json", scored))
-        if (ours := [instrument.score(each).scores["s"] for each in responses]) != [each[text] for each in theirs]:
+        if (ours := [outcome(instrument, each) for each in responses]) != [each[text] for each in theirs]:
             differences[text] = ours, [each[text] for each in theirs]
+            continue
+        # Any item that makes a difference to their result must be among those that we warn of.
+        warned = " ".join(instrument.score({}).warnings + list(instrument.score({}).absent.values()))
+        for place, link_id in enumerate("xyn"):
+            results = defaultdict(set)
+            for each, result in zip(values, theirs, strict=True):
+                results[repr(each[:place] + each[place + 1 :])].add(result[text])
+            assert all(len(same) == 1 for same in results.values()) or re.search(rf"\b{link_id}\b", warned), text
     assert not differences, "\n".join(map(str, differences.items()))

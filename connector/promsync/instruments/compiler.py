@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -61,8 +61,8 @@ class _Compiler:
             raise InputError("has a modifierExtension, which may change its meaning; it cannot be scored safely")
         self.sources = {source["linkId"]: source for source in sources}
         self.parents = {child["linkId"]: s for s in (questionnaire, *sources) for child in s.get("item", ())}
-        # A slot holds one answer, so it cannot stand for the several instances of a repeating group.
-        self.repeated = {i["linkId"] for s in sources if s.get("repeats") and s["type"] == "group" for i in ext.walk(s)}
+        # A slot holds one answer, so it cannot stand for the several instances of an item below a repeating one.
+        self.repeated = {item["linkId"] for source in sources if source.get("repeats") for item in ext.walk(source)}
         asked = [s for s in sources if s["type"] not in ("group", "display") and s["linkId"] not in self.repeated]
         self.scores = [source for source in asked if _is_score(source)]
         ordered = [source for source in asked if not _is_score(source)] + self.scores
@@ -151,7 +151,7 @@ class _Compiler:
                 self.rules[link_id] = self._scale_rule(item, declaration[0], (*trail, link_id))
             elif calculation := _calculation(source):
                 expression = self._expression(calculation, source)
-                self.rules[link_id] = Rule(item, expression=expression, reads=self._reads(expression, item))
+                self.rules[link_id] = Rule(item, expression=expression, reads=self._reads(expression, [item.slot]))
             else:
                 self.rules[link_id] = Rule(item, fixed=option_from(_fixed_option(source) or {}, None))
         return self.rules[link_id]
@@ -195,7 +195,9 @@ class _Compiler:
             expected = next(value for key, value in condition.items() if key.startswith("answer"))
             conditions.append(Condition(self.items[condition["question"]].slot, condition["operator"], expected))
         expression = self._expression(computed, source) if computed else None
-        return Gate(source["linkId"], slots, tuple(conditions), source.get("enableBehavior") != "any", expression)
+        reads = (*(condition.slot for condition in conditions), *(self._reads(expression, slots) if expression else ()))
+        needs_all = source.get("enableBehavior") != "any"
+        return Gate(source["linkId"], slots, tuple(conditions), needs_all, expression, reads)
 
     def _expression(self, source: Json, owner: Json) -> Expression:
         # Imported here: our own instruments never need the slow parser.
@@ -216,28 +218,28 @@ class _Compiler:
         expression = compile_expression(source, owner, scope)
         if unknown := sorted(expression.names - self.sources.keys()):
             raise InputError(f"its expression reads the unknown item {', '.join(unknown)}; correct the linkId")
-        if expression.names & self.repeated or (expression.sweeps and self.repeated):
-            raise InputError("its expression reads a repeating group, which cannot be evaluated here")
         return expression
 
-    def _reads(self, expression: Expression, own: Item) -> tuple[int, ...]:
-        """What an expression is made of, so that we can warn when some of it is unanswered."""
-        slots = {self.items[name].slot for name in expression.names if name in self.items}
-        swept = [item.slot for item in self.questions] if expression.sweeps and not expression.names else []
-        for name in expression.names - self.items.keys():
-            if expression.names.isdisjoint(child["linkId"] for child in ext.walk(self.sources[name])):
-                swept += self._slots_under(self.sources[name])
-        if expression.sweeps and not swept:
-            swept = [item.slot for item in self.questions]
-        numeric = [q for q in self.questions if q.slot in swept and (q.low is not None or q.type in _NUMERIC)]
-        return tuple(sorted(slots.union([question.slot for question in numeric] or swept) - {own.slot}))
+    def _reads(self, expression: Expression, own: Collection[int]) -> tuple[int, ...]:
+        from promsync.instruments.reach import items_read
+
+        read = items_read(expression, self.questionnaire)
+        if repeating := [name for name in self.sources if name in read and name in self.repeated]:
+            raise InputError(
+                f"its expression reads {repeating[0]}, which is in a repeating group or question and cannot be "
+                "evaluated here; name the items that it is to read"
+            )
+        items = [item for name, item in self.items.items() if name in read]
+        swept = [item for item in items if item.link_id not in expression.names and item.slot not in own]
+        # A comment that a wide path happens to pass is no part of a score.
+        scorable = [item for item in swept if item.options or item.type not in ("string", "text")]
+        return tuple(item.slot for item in items if item.link_id in expression.names or item in (scorable or swept))
 
     def _needed(self, gates: list[Gate], rules: tuple[Rule, ...]) -> frozenset[int]:
         used = {slot for rule in rules for slot in rule.reads} | {rule.item.slot for rule in rules}
         for _ in gates:  # A gate may read an item that stands behind another gate.
             for gate in (gate for gate in gates if not used.isdisjoint(gate.slots)):
-                used.update(condition.slot for condition in gate.conditions)
-                used.update(self._reads(gate.expression, rules[0].item) if gate.expression else ())
+                used.update(gate.reads)
         return frozenset(
             item.slot
             for item in self.questions

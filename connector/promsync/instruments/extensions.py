@@ -61,3 +61,8 @@ def walk(parent: Json) -> Iterator[Json]:
     for item in parent.get("item", ()):
         yield item
         yield from walk(item)
+
+
+def labels_of(item: Json) -> Json:
+    """What a form filler copies from an item into the response."""
+    return {key: item[key] for key in ("linkId", "text", "definition") if key in item}

@@ -10,7 +10,7 @@ from fhirpathpy.engine.nodes import ResourceNode
 from fhirpathpy.engine.util import get_data
 from fhirpathpy.models import models
 
-from promsync.instruments.extensions import Json, find
+from promsync.instruments.extensions import WEIGHTS, Json, find
 from promsync.instruments.options import stated_weight
 
 WITH_LINK_ID = "where linkId"
@@ -38,6 +38,18 @@ def response_item(item: Json) -> Any:
 
 def unwrap(nodes: Nodes) -> list[Any]:
     return [get_data(node) for node in nodes]
+
+
+def _settled(value: Any) -> Any:
+    """As it is compared or cut: 1/3 × 3 is 1, and a Coding is the same with or without a weight on it."""
+    if isinstance(value, list):
+        return [_settled(each) for each in unwrap(value)]
+    if isinstance(value, Decimal) and value.is_finite() and abs(value) < 10**15 and value != round(value, 12):
+        return Decimal(format(round(value, 12).normalize(), "f"))
+    if isinstance(value, dict) and "extension" in value:
+        others = [each for each in value["extension"] if each.get("url") not in WEIGHTS]
+        return {key: each for key, each in {**value, "extension": others}.items() if each != []}
+    return value
 
 
 def _numbers(nodes: Nodes) -> list[Any]:
@@ -70,7 +82,7 @@ def _aggregate(combine: Callable[[list[Any]], Any]) -> Json:
 def _round(_: Json, nodes: Nodes, places: Any = 0) -> Nodes:
     if not nodes:
         return []
-    (number,) = _numbers(nodes)
+    (number,) = _settled(_numbers(nodes))
     return [Decimal(number).quantize(Decimal(1).scaleb(-int(places)), ROUND_HALF_UP)]
 
 
@@ -96,9 +108,11 @@ def _single(_: Json, nodes: Nodes) -> Nodes:
 def _distinct(_: Json, *collections: Nodes) -> Nodes:
     """fhirpathpy's own loses each element's type, after which `.value` silently finds nothing."""
     kept: Nodes = []
+    values: Nodes = []
     for node in (node for collection in collections for node in collection):
-        if get_data(node) not in unwrap(kept):
+        if (value := _settled(get_data(node))) not in values:
             kept.append(node)
+            values.append(value)
     return kept
 
 
@@ -108,13 +122,32 @@ def _equal(context: Json, left: Nodes, right: Nodes) -> Nodes:
         return [False]
     outcomes = [
         invocation_registry["="]["fn"](context, [one], [other])
-        for one, other in zip(unwrap(left), unwrap(right), strict=True)
+        for one, other in zip(_settled(left), _settled(right), strict=True)
     ]
     return [False] if [False] in outcomes else [True] if all(outcomes) else []
 
 
 def _on_values(function: Json) -> Json:
-    return {**function, "fn": lambda context, *sides: function["fn"](context, *map(unwrap, sides))}
+    return {**function, "fn": lambda context, *sides: function["fn"](context, *map(_settled, sides))}
+
+
+def _ordering(function: Json) -> Json:
+    """Only numbers are unwrapped: dates and quantities are known by their nodes."""
+
+    def settle(nodes: Nodes) -> Nodes:
+        return [_settled(value) if isinstance(value := get_data(node), Decimal) else node for node in nodes]
+
+    return {**function, "fn": lambda context, *sides: function["fn"](context, *map(settle, sides))}
+
+
+def _power(_: Json, nodes: Nodes, exponent: Any) -> Nodes:
+    """fhirpathpy's own gives nothing for a negative number or a fractional exponent."""
+    if not nodes or exponent == []:
+        return []
+    (number,) = _numbers(nodes)
+    if (number < 0 and exponent != int(exponent)) or (number == 0 and exponent < 0):
+        return []
+    return [Decimal(number) ** Decimal(exponent) if exponent else 1]
 
 
 def _remainder(_: Json, number: Any, divisor: Any) -> Nodes:
@@ -129,7 +162,7 @@ def _extension(_: Json, nodes: Nodes, url: str) -> Nodes:
 
 
 def _to_string(_: Json, nodes: Nodes) -> Nodes:
-    return [str(value).lower() if isinstance(value, bool) else str(value) for value in unwrap(_single(_, nodes))]
+    return [str(value).lower() if isinstance(value, bool) else str(value) for value in _settled(_single(_, nodes))]
 
 
 def _iif(context: Json, nodes: Nodes, test: Lambda, then: Lambda, otherwise: Lambda | None = None) -> Nodes:
@@ -166,11 +199,13 @@ _MENDED: dict[str, Json] = {
     "round": {"fn": _round, "arity": {0: [], 1: ["Integer"]}},
     "single": {"fn": _single},
     "toString": {"fn": _to_string},
-    "mod": {**invocation_registry["mod"], "fn": _remainder},
+    "power": {**invocation_registry["power"], "fn": _power},
+    "mod": _on_values({**invocation_registry["mod"], "fn": _remainder}),
     **{
         name: _on_values(invocation_registry[name])
-        for name in ("inOp", "containsOp", "~", "!~", "subsetOf", "supersetOf")
+        for name in ("inOp", "containsOp", "~", "!~", "subsetOf", "supersetOf", "floor", "ceiling", "truncate", "div")
     },
+    **{name: _ordering(invocation_registry[name]) for name in ("<", "<=", ">", ">=")},
     "extension": {**invocation_registry["extension"], "fn": _extension},
     "=": {**invocation_registry["="], "fn": _equal},
     "!=": {**invocation_registry["!="], "fn": lambda *arguments: [not same for same in _equal(*arguments)]},

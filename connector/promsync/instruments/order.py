@@ -15,23 +15,36 @@ def order_steps(gates: Sequence[Gate], rules: Sequence[Rule], items: Mapping[str
     for gate in gates:
         for slot in gate.slots:
             writers.setdefault(slot, []).append(gate)
-    after = {step: [writer for slot in _reads(step, items) for writer in writers.get(slot, ())] for step in steps}
+    after = {step: [writer for slot in _named(step, items) for writer in writers.get(slot, ())] for step in steps}
     for rule in rules:
         after[rule] += writers[rule.item.slot][1:]
     _sorted(after)
-    # An expression that does not name all it reads may read anything, so it goes as late as it can.
-    for step in reversed(steps):
-        if step.expression and (step.expression.sweeps or step.expression.names - items.keys()):
+    # A wide path may pass scores that are built on its own. Those go without it; it waits for all the rest.
+    with_expression = [step for step in reversed(steps) if step.expression]
+    wishes = [(step, [w for slot in step.reads for w in writers.get(slot, ())]) for step in with_expression]
+    for step, earlier in [*wishes, *((step, gates) for step in with_expression)]:
+        if missing := [other for other in earlier if other not in after[step]]:
             waiting = _waiting_for(step, after)
-            after[step] += [other for other in steps if other not in waiting]
+            after[step] += [other for other in missing if other not in waiting]
     return _sorted(after)
 
 
-def _reads(step: Step, items: Mapping[str, Item]) -> list[int]:
-    named = sorted(items[name].slot for name in (step.expression.names if step.expression else ()) if name in items)
-    if isinstance(step, Gate):
-        return named + [condition.slot for condition in step.conditions]
-    return named + [member.slot for member in (step.scale.members if step.scale else ())]
+def read_too_early(steps: Sequence[Step]) -> set[int]:
+    """Slots whose gate depends on a score that reads them."""
+    read: set[int] = set()
+    early: set[int] = set()
+    for step in steps:
+        early |= read.intersection(step.slots if isinstance(step, Gate) else ())
+        read.update(step.reads)
+    return early
+
+
+def _named(step: Step, items: Mapping[str, Item]) -> list[int]:
+    if step.expression is None:
+        return list(step.reads)
+    named = {items[name].slot for name in step.expression.names if name in items}
+    named.update(condition.slot for condition in (step.conditions if isinstance(step, Gate) else ()))
+    return [slot for slot in step.reads if slot in named]
 
 
 def _waiting_for(step: Step, after: Mapping[Step, list[Step]]) -> set[Step]:

@@ -67,8 +67,6 @@ class Expression:
     variables: tuple[tuple[str, "Expression"], ...]
     names: frozenset[str]
     """The linkIds that it, or a variable of it, asks for by name."""
-    sweeps: bool
-    """It also reads items that it does not name."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +85,7 @@ class Gate:
     conditions: tuple[Condition, ...]
     needs_all: bool
     expression: Expression | None
+    reads: tuple[int, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -201,7 +200,7 @@ class Plan:
         """The slots that bear on some score or listing."""
         slots = {slot for rule in self.rules for slot in rule.reads}
         slots.update(slot for listing in self.listings for slot in listing.slots)
-        slots.update(c.slot for step in self.steps if isinstance(step, Gate) for c in step.conditions)
+        slots.update(slot for step in self.steps if isinstance(step, Gate) for slot in step.reads)
         return self.needed.union(slots)
 
     def at(self, slot: int) -> Item:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping as Table
 from dataclasses import dataclass, replace
+from hashlib import blake2b
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, FiniteFloat
@@ -96,6 +97,17 @@ def redcap_name(*parts: str) -> str:
     return re.sub(r"[^a-z0-9]+", "_", " ".join(parts).lower()).strip("_")
 
 
+def _default_fields(form: str, plan: Plan) -> dict[str, str]:
+    """Where linkIds would share a name, as `a` and `A` do, none of them gets it."""
+    names = {link_id: redcap_name(form, link_id) for link_id in plan.by_link_id}
+    uses = Counter([*names.values(), *(redcap_name(form, own) for own in ("", "complete", "timestamp"))])
+    uses.update([redcap_name(form, "date")] if "date" in (redcap_name(rule.name) for rule in plan.rules) else [])
+    return {
+        link_id: name if uses[name] == 1 else f"{name}_{blake2b(link_id.encode(), digest_size=3).hexdigest()}"
+        for link_id, name in names.items()
+    }
+
+
 def build_mapping(file: MappingFile, plan: Plan, where: str) -> Mapping:
     """Whatever the file leaves out takes its default name."""
     marks = [f"items.{link_id}.unsure" for link_id, entry in file.items.items() if entry.unsure is not None]
@@ -104,9 +116,9 @@ def build_mapping(file: MappingFile, plan: Plan, where: str) -> Mapping:
     _check_keys(where, "items", file.items, [item.link_id for item in plan.items])
     _check_keys(where, "scores", file.scores or {}, [rule.name for rule in plan.rules])
     form = file.form or redcap_name(plan.name)
-    items = []
+    defaults, items = _default_fields(form, plan), []
     for item in plan.items:
-        default = redcap_name(form, item.link_id)
+        default = defaults[item.link_id]
         entry = file.items.get(item.link_id)
         field, codes = (entry.field, entry.codes) if entry else (default, None)
         for theirs, ours in (codes or {}).items():
@@ -116,7 +128,7 @@ def build_mapping(file: MappingFile, plan: Plan, where: str) -> Mapping:
             # A name that someone chose must exist: a typo in it would otherwise pass for an absent item.
             optional = field == default and item.slot not in plan.needed
             items.append(ItemField(item, field, codes, optional, bool(entry and entry.ignore_labels)))
-    scores = {rule.name: redcap_name(form, rule.name) for rule in plan.rules} if file.scores is None else file.scores
+    scores = {rule.name: defaults[rule.name] for rule in plan.rules} if file.scores is None else file.scores
     scores = {name: field for name, field in scores.items() if field}
     default_date = redcap_name(form, "date")
     date = default_date if file.date is None else file.date

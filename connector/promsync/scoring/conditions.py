@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from promsync.errors import InvalidResponseError
-from promsync.instruments.extensions import value_of
-from promsync.instruments.plan import BLANK, Answer, Caution, Clause, Condition
+from promsync.instruments.extensions import Json, value_of
+from promsync.instruments.plan import BLANK, Answer, Caution, Clause, Condition, Item
 from promsync.scoring.answers import read_number
 from promsync.scoring.scales import picker
 from promsync.scoring.values import Result
@@ -19,6 +19,8 @@ def holds(condition: Condition, sheet: Result) -> bool:
     answer, expected = sheet.answers[condition.slot], condition.expected
     if condition.operator == "exists":
         return (answer is not BLANK) == bool(expected)
+    if isinstance(expected, dict) and "value" in expected:
+        _check_units(sheet.plan.at(condition.slot), answer, expected)
     given = [] if answer is BLANK else [_comparable(part, expected) for part in answer.parts or (answer,)]
     if isinstance(expected, dict):
         expected = expected.get("value", expected.get("code", expected.get("display")))
@@ -30,6 +32,17 @@ def holds(condition: Condition, sheet: Result) -> bool:
     except TypeError:
         link_id = sheet.plan.at(condition.slot).link_id
         raise InvalidResponseError(f"{link_id} cannot be compared as its enableWhen asks") from None
+
+
+def _check_units(item: Item, answer: Answer, expected: Json) -> None:
+    def spellings(unit: Json) -> set[str]:
+        return {unit[key] for key in ("code", "unit", "display") if key in unit}
+
+    for part in answer.parts or (answer,):
+        given = spellings(part.element.get("valueQuantity", {})) or spellings(item.unit or {})
+        if answer is not BLANK and given and spellings(expected) and given.isdisjoint(spellings(expected)):
+            unit = expected.get("code", expected.get("unit"))
+            raise InvalidResponseError(f"{item.link_id} is not in the unit of its enableWhen ({unit}); convert it")
 
 
 def _comparable(answer: Answer, expected: Any) -> Any:

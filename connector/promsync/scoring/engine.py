@@ -1,10 +1,12 @@
 """The one scoring engine."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 
 from promsync.errors import InvalidResponseError
 from promsync.instruments.extensions import NOT_APPLICABLE
+from promsync.instruments.order import read_too_early
 from promsync.instruments.plan import BLANK, Answer, Gate, Plan, Rule
 from promsync.scoring.conditions import blanks_needed, clause_test, holds
 from promsync.scoring.scales import scale_runner
@@ -64,7 +66,28 @@ def _scorer(plan: Plan) -> Callable[[Response], Result]:
             ]
         return sheet
 
-    return run
+    early = {slot for slot in read_too_early(plan.steps) if slot < len(plan.items)}
+    return partial(_without_stale, run, early) if early else run
+
+
+def _without_stale(run: Callable[[Response], Result], early: set[int], response: Response) -> Result:
+    """When a stale answer was counted before its gate closed, start again without it."""
+    sheet = run(response)
+    stale = sorted(slot for slot in early & sheet.disabled if response.answers[slot] is not BLANK)
+    if not stale:
+        return sheet
+    answers = [BLANK if slot in stale else answer for slot, answer in enumerate(response.answers)]
+    warnings = [*response.warnings, *(_ignored(sheet.plan, slot) for slot in stale)]
+    sheet = _without_stale(run, early, replace(response, answers=answers, warnings=warnings))
+    if not sheet.disabled.issuperset(stale):
+        link_id = sheet.plan.at(stale[0]).link_id
+        raise InvalidResponseError(f"{link_id} applies only if its own answer is left out; correct the form's rules")
+    sheet.response = response
+    return sheet
+
+
+def _ignored(plan: Plan, slot: int) -> str:
+    return f"{plan.at(slot).link_id} does not apply, given the other answers, so its answer was ignored."
 
 
 def _runner(rule: Rule) -> Callable[[Result], Score | None]:
@@ -92,8 +115,7 @@ def _apply_gate(gate: Gate, sheet: Result) -> None:
     for slot in gate.slots:
         if sheet.answers[slot] is not BLANK:
             if sheet.answers[slot].code != NOT_APPLICABLE:
-                link_id = sheet.plan.at(slot).link_id
-                sheet.warnings.append(f"{link_id} does not apply, given the other answers, so its answer was ignored.")
+                sheet.warnings.append(_ignored(sheet.plan, slot))
             sheet.answers[slot], sheet.weights[slot] = BLANK, None
 
 

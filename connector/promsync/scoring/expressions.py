@@ -12,7 +12,7 @@ from promsync.instruments import extensions as ext
 from promsync.instruments import fhirpath_functions as fhirpath
 from promsync.instruments.extensions import Json
 from promsync.instruments.options import NO, YES, option_from
-from promsync.instruments.plan import BLANK, Answer, Expression, Rule
+from promsync.instruments.plan import BLANK, Answer, Expression, Plan, Rule
 from promsync.scoring.answers import option_by_code
 from promsync.scoring.scales import numeric_score
 from promsync.scoring.tree import response_items
@@ -93,6 +93,11 @@ def _where_weights_are_read(expression: Expression) -> tuple[list[str], bool, bo
     return urls, on_coding > 0, text.count("extension") > on_coding
 
 
+@lru_cache(maxsize=256)
+def _labels(plan: Plan) -> dict[str, Json]:
+    return {item["linkId"]: ext.labels_of(item) for item in ext.walk(plan.questionnaire)}
+
+
 def _evaluate(expression: Expression, sheet: Result, link_id: str) -> list[Any]:
     weights: dict[int, float | None] = {}
     alive: list[Json] = []  # An id is only unique while its object lives.
@@ -126,6 +131,9 @@ def _evaluate(expression: Expression, sheet: Result, link_id: str) -> list[Any]:
         "resourceType": "QuestionnaireResponse",
         "item": response_items(sheet.plan.tree, sheet.answers, element),
     }
+    labels = _labels(sheet.plan)
+    for item in _items(resource):
+        item.update(labels[item["linkId"]])
     shared = {"resource": resource, "rootResource": resource, "questionnaire": sheet.plan.questionnaire}
     known: dict[Expression, list[Any]] = {}
 
