@@ -189,6 +189,26 @@ def test_suggest_catches_a_0_to_4_scale_stored_as_1_to_5(tmp_path):
     assert tomllib.loads(draft)["items"]["q1"]["codes"] == {"1": "0", "2": "1", "3": "2", "4": "3", "5": "4"}
 
 
+def sliders(labels):
+    limits = {"text_validation_min": "0", "text_validation_max": "10"}
+    return [field(f"basis_q{n}", "basis", "slider", labels, **limits) for n in range(1, 10)]
+
+
+@pytest.mark.parametrize(("labels", "agree"), [("Disagree | | Agree", 10), ("Strongly agree | | Strongly disagree", 0)])
+def test_a_sliders_labels_give_its_direction(tmp_path, labels, agree):
+    mapping = suggest(tmp_path, "basis", *sliders(labels))
+    answers = {f"q{n}": 10 - agree if n in (2, 5, 6) else agree for n in range(1, 10)}
+    export = write_csv(tmp_path / "e.csv", [{"record_id": 1, **form("basis", answers)}])
+    dictionary = ("--dictionary", dictionary_of(tmp_path, *sliders(labels)))
+    assert score(export, "--mapping", mapping, *dictionary)[0]["scores"]["total"] == 10
+    by_default = run("score", export, "-i", "basis", *dictionary, expect=0 if agree else 2)
+    assert agree or "would be read the other way" in by_default.err
+
+
+def test_a_slider_whose_labels_say_nothing_is_marked(tmp_path):
+    assert "check that the slider starts at" in suggest(tmp_path, "basis", *sliders("Oui | | Non")).read_text("utf-8")
+
+
 def test_a_guess_is_marked_and_a_sync_refuses_the_mark(tmp_path, site, fhir):
     names = ("took", "every", "missed", "late", "unable")
     fields = [field(name, "meds", "radio", listed(range(1, 6), "ABCDE")) for name in names]

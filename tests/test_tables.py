@@ -195,6 +195,39 @@ def test_a_label_export_of_one_form_whose_numeric_labels_are_not_its_codes(tmp_p
     assert "could be a code or a label" in line["error"]
 
 
+def shifted_labels(tmp_path, text):
+    """Scores a form whose labels 1–4 stand for the codes 0–3."""
+    items = [
+        field(name.lower(), "f", "radio", "0, 1 | 1, 2 | 2, 3 | 3, 4", field_label=name) for name in ("Pain", "Sleep")
+    ]
+    dictionary = write_csv(tmp_path / "d.csv", [field("record_id", "f", field_label="Record ID"), *items])
+    scales = write(tmp_path / "s.toml", {"form": "f", "scales": {"total": {"members": ["pain", "sleep"]}}})
+    run("instruments", "from-redcap", scales, "--dictionary", dictionary, "--out", tmp_path)
+    return score(saved(tmp_path, text), "-i", tmp_path / "f.toml", "--dictionary", dictionary)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Record ID,Pain,Sleep\n1,1,1\n2,3,2\n",
+        "Record ID,Pain,Sleep\n1,0,0\n2,2,1\n",
+        "record_id,pain,sleep\n1,0,0\n2,2,1\n",
+    ],
+)
+def test_labels_are_told_from_codes_without_a_status_column(tmp_path, text):
+    assert [line["scores"]["total"] for line in shifted_labels(tmp_path, text)] == [0, 3]
+
+
+def test_event_labels_that_begin_alike_stay_apart(tmp_path):
+    events = ("Baseline assessment at home", "Follow-up assessment month 3", "Follow-up assessment month 6")
+    text = "Record ID,Event Name,Pain,Sleep,Complete?\n" + "".join(f"1,{event},1,1,Complete\n" for event in events)
+    assert [line["event"] for line in shifted_labels(tmp_path, text)] == [
+        "baseline_assessmen_arm_1",
+        "followup_assessment_month_3_arm_1",
+        "followup_assessment_month_6_arm_1",
+    ]
+
+
 @pytest.mark.parametrize("variant", ["api headers", "semicolons in utf-16", "title", "json"])
 def test_a_dictionary_however_it_was_saved(tmp_path, clean, variant):
     text = DICTIONARY.read_text("utf-8")

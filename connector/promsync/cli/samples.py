@@ -9,7 +9,7 @@ from promsync.analysis import data
 from promsync.cli.logs import log
 from promsync.cli.reading import choose_instruments, job_responses, scored_loudly
 from promsync.errors import InputError
-from promsync.files.exports import NoInstrumentError
+from promsync.files.columns import NoInstrumentError
 from promsync.files.options import ReadOptions
 from promsync.files.plain_tables import read_item_table
 from promsync.files.responses import open_responses
@@ -44,7 +44,7 @@ def read_sample(
         return _plain(file, options, scales, reverse, event)
     else:
         try:
-            responses = open_responses(file, candidates, options).responses()
+            responses = open_responses(file, candidates, replace(options, ids_optional=True)).responses()
         except NoInstrumentError:
             if options.chosen or options.dictionary:
                 raise

@@ -18,6 +18,8 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     record_id: str | None = None
+    ids_optional: bool = False
+    """With no record id column, each row stands for one person."""
     date_order: DateOrder | None = None
     zone: tzinfo | None = None
     missing_codes: Collection[str] = ()

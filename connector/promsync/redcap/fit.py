@@ -1,12 +1,14 @@
 """Does a mapping fit a project's dictionary? Asked before any record is read."""
 
+import re
 from dataclasses import replace
 
 from promsync.errors import InputError
 from promsync.instruments.extensions import NOT_APPLICABLE
-from promsync.redcap.dictionary import Dictionary, Field, is_no_amount
+from promsync.instruments.plan import Answer, Item
+from promsync.redcap.dictionary import Dictionary, Field, is_no_amount, plain_text
 from promsync.redcap.mapping import ItemField, Mapping
-from promsync.scoring.answers import match_code, option_by_code, option_by_label
+from promsync.scoring.answers import fold, match_code, option_by_code, option_by_label
 
 
 def fit(mapping: Mapping, dictionary: Dictionary) -> Mapping:
@@ -40,6 +42,24 @@ def unmapped_choices(entry: ItemField, field: Field) -> list[str]:
     return [code for code in field.choices if _option_code(entry, code) is None]
 
 
+def slider_ends(item: Item, field: Field) -> tuple[Answer, Answer] | None:
+    """The options at a slider's low and high end, if the words of its labels show them."""
+
+    def words(text: str) -> set[str]:
+        return set(re.findall(r"[^\W\d]+", fold(plain_text(text))))
+
+    weighted = sorted((option for option in item.options if option.weight is not None), key=lambda o: o.weight or 0)
+    if field.type != "slider" or not weighted:
+        return None
+    left, *others = map(words, field.choice_text.split("|"))
+    right, ends = others[-1] if others else set(), (weighted[0], weighted[-1])
+    for low, high in (ends, ends[::-1]):
+        own, opposite = words(low.display), words(high.display)
+        if own and opposite and own <= left and opposite <= right and not (own <= right and opposite <= left):
+            return low, high
+    return None
+
+
 def _option_code(entry: ItemField, code: str) -> str | None:
     if entry.codes is not None:
         listed = match_code(code, entry.codes)
@@ -71,6 +91,8 @@ def _misfit(entry: ItemField, field: Field, form: str) -> str | None:
 def _contradiction(entry: ItemField, field: Field) -> str | None:
     """A label that says something else than the option which its code is read as."""
     remedy = "correct `codes` (`promsync mappings suggest` drafts them), or set ignore_labels = true if this is meant"
+    if (ends := slider_ends(entry.item, field)) and _option_code(entry, field.limits[0]) == ends[1].code:
+        return f'the slider {field.name} starts at "{ends[0].display}", and would be read the other way; {remedy}'
     for code, label in field.choices.items():
         if (ours := _option_code(entry, code)) is None:
             continue

@@ -21,6 +21,7 @@ class HeaderLabels:
     def __init__(self, dictionary: Dictionary) -> None:
         self._dictionary = dictionary
         self._columns: dict[str, list[tuple[str, str]]] = {}
+        self._as_written = {field.label for field in dictionary.fields.values()}
         for label, column in _FIXED.items():
             self._add(label, column, "")
         for form in dictionary.forms:
@@ -35,6 +36,9 @@ class HeaderLabels:
 
     def knows(self, header: str) -> bool:
         return bool(header.strip()) and _comparable(header) in self._columns
+
+    def spells(self, header: str) -> bool:
+        return header in self._as_written
 
     def resolve(self, headers: Sequence[str]) -> list[str]:
         """Column names. A header that could be either of two fields gets none, and so is never misread."""

@@ -33,6 +33,9 @@ class RowOptions:
     zone: tzinfo | None = None
     also_score: Collection[str] = ()
     date_order: Callable[[int], DateOrder | None] = lambda _column: None
+    event_labels: Callable[[], Collection[str]] = tuple
+    holds_labels: Callable[[], bool] = bool
+    """Asked when a row has no status to tell labels from codes."""
     keep_rows: bool = False
 
 
@@ -42,10 +45,11 @@ class ExportReader:
     ) -> None:
         self._header, self._options = header, options
         at = {name: place for place, name in enumerate(header)}
-        self.record_at = at[record_id]
+        self.record_at = at.get(record_id, _NOWHERE)
         self._event_at, self._repeat_form_at, self._instance_at = (at.get(name, _NOWHERE) for name in KEY_COLUMNS)
         self._forms = [_FormReader(mapping, at, options, where) for mapping in mappings]
-        self._events, self._instances = Remembering(_event_name), Remembering(_instance_number)
+        self._events = Remembering(partial(_event_name, options.event_labels))
+        self._instances = Remembering(_instance_number)
 
     def key(self, row: Row) -> tuple[str, str, str, str]:
         """Record, event, repeating form and instance. The row must have been given its extra cell."""
@@ -74,13 +78,20 @@ def patient_of(values: Collection[str], field: str) -> tuple[str, str]:
     return value, ""
 
 
-def _event_name(text: str) -> str:
+def _event_name(labels: Callable[[], Collection[str]], text: str) -> str:
+    """Labels that begin alike keep their whole length, since a file does not show how REDCap told them apart."""
+    name, whole = _from_label(text, 18), _from_label(text)
+    rivals = (other for other in (labels() if name != whole else ()) if _from_label(other) != whole)
+    return whole if any(_from_label(other, 18) == name for other in rivals) else name
+
+
+def _from_label(text: str, length: int | None = None) -> str:
     """A label export has "Visit 1 (Arm 2: Control)" where REDCap's own name is visit_1_arm_2."""
     text = fold(text)
     if not text or re.fullmatch(r"\w+_arm_\d+\w?", text):
         return text
     label, arm = found.groups() if (found := re.fullmatch(r"(.*) \(arm (\d+): .*\)", text)) else (text, "1")
-    name = re.sub(r"[ _]+", "_", re.sub(r"[^a-z0-9_ ]", "", label))[:18].strip("_")
+    name = re.sub(r"[ _]+", "_", re.sub(r"[^a-z0-9_ ]", "", label))[:length].strip("_")
     return f"{name or label}_arm_{arm}"
 
 
@@ -88,11 +99,15 @@ def _instance_number(text: str) -> str:
     return re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", text.strip())
 
 
-def _status(text: str) -> tuple[str, bool]:
+def _status(holds_labels: Callable[[], bool], text: str) -> tuple[str, bool]:
     """The status, and whether it is spelled as a label, as the rest of its row then is."""
     if code := match_code(text, _STATUSES):
         return _STATUSES[code], False
-    return (word, bool(word)) if (word := fold(text)) in ("", *_STATUSES.values()) else ("unknown", False)
+    return (
+        (word, bool(word) or holds_labels())
+        if (word := fold(text)) in ("", *_STATUSES.values())
+        else ("unknown", False)
+    )
 
 
 class _FormReader:
@@ -100,7 +115,7 @@ class _FormReader:
         self._mapping, self._plan, self._at, self._options = mapping, mapping.plan, at, options
         self._scored = {"complete", *options.also_score}
         self._status_at = at.get(mapping.status_column, _NOWHERE)
-        self._statuses = Remembering(_status if self._status_at != _NOWHERE else lambda _: ("", False))
+        self._statuses = Remembering(partial(_status, options.holds_labels))
         self._target_columns = [at[f] for f in mapping.scores.values() if f in at] if options.keep_rows else []
         size = len(self._plan.items)
         columns = [_NOWHERE] * size

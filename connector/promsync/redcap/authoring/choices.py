@@ -7,6 +7,7 @@ from difflib import SequenceMatcher
 from promsync.instruments.extensions import NOT_APPLICABLE
 from promsync.instruments.plan import Answer, Item
 from promsync.redcap.dictionary import Field
+from promsync.redcap.fit import slider_ends
 from promsync.scoring.answers import fold, option_by_code, option_by_label, read_number
 
 
@@ -27,6 +28,8 @@ def guess_codes(item: Item, field: Field) -> CodeGuess:
         return CodeGuess(None)
     if not field.choices:
         fits = field.limits == (str(item.low), str(item.high))
+        if fits and field.type == "slider":
+            return _slider(item, field)
         return CodeGuess(
             None, doubt="" if fits else f"the field has no choices; check that it runs from {item.low} to {item.high}"
         )
@@ -54,6 +57,13 @@ def guess_codes(item: Item, field: Field) -> CodeGuess:
     return _described(
         codes | unweighted, "the labels differ from the options, so these were matched by order; check the direction"
     )
+
+
+def _slider(item: Item, field: Field) -> CodeGuess:
+    if not (ends := slider_ends(item, field)):
+        return CodeGuess(None, doubt=f'check that the slider starts at "{item.options[0].display}"')
+    codes = [o.code for o in sorted(item.options, key=lambda option: option.weight or 0) if o.weight is not None]
+    return _described(dict(zip(codes, codes if ends[0].code == codes[0] else codes[::-1], strict=True)), "")
 
 
 def _labelled(item: Item, label: str) -> Answer | None:
