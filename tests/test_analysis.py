@@ -136,6 +136,37 @@ def test_floor_ceiling_and_cutoffs_in_a_plain_table(tmp_path):
     run("instruments", "check", tmp_path / "kept.json")
 
 
+@pytest.mark.parametrize("seed", [1, 9, 11])
+def test_unrelated_items_get_no_model(tmp_path, seed):
+    scale = analyze(save(tmp_path / "s.csv", np.random.default_rng(seed).integers(1, 6, (300, 3))))["total"]
+    assert [item["discrimination"] for item in scale["items"]] == [None] * 3
+    assert scale["log_likelihood"] is None
+    assert any(note.startswith("No graded response model") for note in scale["notes"])
+
+
+def test_an_item_that_falls_with_the_trait_is_imputed_at_its_own_level(tmp_path):
+    values = simulate(1500, [2] * 6, [[0, 0.5, 1, 1.5], *[STEPS] * 5])
+    values[:, 0] = 6 - values[:, 0]
+    truth = values[:, 0].mean()
+    values[::2, 0] = np.nan
+    item = analyze(save(tmp_path / "s.csv", values))["total"]["items"][0]
+    assert item["discrimination"] == pytest.approx(-2, abs=0.4)
+    assert item["mean"] == pytest.approx(truth, abs=0.08)
+
+
+@pytest.mark.parametrize(("name", "people"), [("subject_id", 20), ("nr", 60)])
+def test_a_column_that_numbers_the_people_is_no_item(tmp_path, name, people):
+    values = np.column_stack([np.arange(people), simulate(people, [1.5] * 3, [STEPS] * 3)])
+    scale = analyze(save(tmp_path / "s.csv", values, [name, *"abc"]))["total"]
+    assert [item["item"] for item in scale["items"]] == [*"abc"]
+
+
+def test_an_instruments_items_need_no_record_id(tmp_path):
+    names = [f"basqid_q{number}" for number in range(1, 15)]
+    scales = analyze(save(tmp_path / "s.csv", simulate(40, [1.5] * 14, [STEPS] * 14) - 1, names))
+    assert (scales["life_satisfaction"]["n"], len(scales["life_satisfaction"]["items"])) == (40, 8)
+
+
 def test_overrides_are_shown_and_the_kept_items_make_a_new_version(tmp_path):
     overrides = write(tmp_path / "o.csv", "Item;Decision;Reason\nq2;Drop;=overlaps q1\n")
     arguments = ("analyze", VISITS, "--event", "baseline_arm_1", "--overrides", overrides)
@@ -187,6 +218,19 @@ def test_the_report_shows_change_within_patients_and_why_scores_are_absent(tmp_p
         for text in ("Patient &lt;b&gt;", "2.00 (-10.71 to 14.71)", "too few items answered: 1", "5 (83.3%)")
     )
     assert "--patient matches no" in run("report", path, "--patient", "nobody", expect=2).err
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_events_come_in_the_order_that_patients_meet_them(tmp_path, dated):
+    visits = [(0, "month_3", "04", 2)]
+    visits += [visit for n in (1, 2) for visit in ((n, "baseline", "01", 5), (n, "month_3", "04", 2))]
+    visits += [(n, "baseline", "06", 5) for n in range(3, 9)]
+    rows = [
+        {"record_id": n, "redcap_event_name": f"{event}_arm_1", **voils(value, date=f"2026-{month}-10" * dated)}
+        for n, event, month, value in visits
+    ]
+    run("report", write_csv(tmp_path / "e.csv", rows), "--html", tmp_path / "r.html")
+    assert "-3.00 (-3.00 to -3.00)" in (tmp_path / "r.html").read_text("utf-8")
 
 
 def test_a_jobs_source_can_be_analysed_without_writing(site, redcap, fhir):

@@ -7,7 +7,7 @@ from typing import Any
 import mirt
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from promsync.analysis.data import Mask, Matrix
 
@@ -18,6 +18,7 @@ _MAX_ITERATIONS = 500
 # mirt searches only within these. An estimate on the edge is no estimate: the best value lies beyond it.
 LOWEST_DISCRIMINATION, HIGHEST_DISCRIMINATION, _WIDEST_THRESHOLD = 0.101, 4.999, 5.999
 _FLATTEST = 0.01
+_UNCONVERGED = "the fit did not converge"
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Fit:
         return np.asarray(self.model.information(abilities[:, None]))
 
 
-def fit(items: list[str], values: Matrix) -> Fit | None:
-    """By marginal maximum likelihood on the answers given. None if it does not converge."""
+def fit(items: list[str], values: Matrix) -> Fit | str:
+    """By marginal maximum likelihood on the answers given; or why there is no model."""
     levels = [np.unique(column[~np.isnan(column)]) for column in values.T]
     categories = _categories(values, levels)
     with warnings.catch_warnings(action="ignore"):
@@ -53,7 +54,7 @@ def fit(items: list[str], values: Matrix) -> Fit | None:
             compute_standard_errors=False,
         )
     if not result.converged or not np.isfinite(result.log_likelihood):
-        return None
+        return _UNCONVERGED
     model, log_likelihood = result.model, float(result.log_likelihood)
     slopes, steps = model.parameters["discrimination"].copy(), model.parameters["thresholds"].copy()
     cramped = np.flatnonzero((slopes < LOWEST_DISCRIMINATION) | (np.abs(steps) > _WIDEST_THRESHOLD).any(axis=1))
@@ -62,15 +63,29 @@ def fit(items: list[str], values: Matrix) -> Fit | None:
         joint = np.log(_PRIOR) + np.sum(evidence, axis=0)
         for item in cramped.tolist():
             joint -= evidence[item]
-            if (freed := _refit_alone(categories[:, item], special.softmax(joint, axis=1))) is None:
-                return None
-            slopes[item] = freed[0]
-            steps[item, : len(freed) - 1] = freed[1:] / max(freed[0], _FLATTEST)
+            freed = _refit_alone(categories[:, item], special.softmax(joint, axis=1))
+            if freed is None or freed[0] < -HIGHEST_DISCRIMINATION:
+                return _UNCONVERGED
+            # mirt cannot hold a falling item. It stands in the model as a flat one, with its own answer shares.
+            cuts = freed[1:] if freed[0] >= _FLATTEST else _flat_cuts(categories[:, item])
+            slopes[item], steps[item, : len(cuts)] = freed[0], cuts / max(freed[0], _FLATTEST)
             model.set_parameters(discrimination=np.maximum(slopes, _FLATTEST), thresholds=steps)
             joint += _evidence(model, item, categories[:, item])
         log_likelihood = float(np.sum(special.logsumexp(joint, axis=1)))
+    if 2 * (log_likelihood - _unrelated_likelihood(categories)) < stats.chi2.isf(0.05, len(items)):
+        return "the items are no more related than by chance, so they show no common trait"
     thresholds = [row[: len(each) - 1].tolist() for row, each in zip(steps, levels, strict=True)]
     return Fit(items, slopes.tolist(), thresholds, levels, log_likelihood, model)
+
+
+def _unrelated_likelihood(categories: NDArray[np.int_]) -> float:
+    counts = [np.bincount(given[given >= 0]) for given in categories.T]
+    return float(sum(np.sum(special.xlogy(each, each / each.sum())) for each in counts))
+
+
+def _flat_cuts(given: NDArray[np.int_]) -> Matrix:
+    counts = np.bincount(given[given >= 0])
+    return np.asarray(special.logit(np.cumsum(counts)[:-1] / counts.sum()))
 
 
 def _evidence(model: Any, item: int, given: NDArray[np.int_]) -> Matrix:
@@ -94,7 +109,7 @@ def _refit_alone(given: NDArray[np.int_], posterior: Matrix) -> Matrix | None:
         below = special.expit(np.array([-np.inf, *cuts(free), np.inf])[:, None] - free[0] * _POINTS)
         return -float(np.mean(np.log(np.sum(np.diff(below, axis=0)[given] * posterior, axis=1) + 1e-300)))
 
-    start = special.logit(np.cumsum(np.bincount(given))[:-1] / len(given))
+    start = _flat_cuts(given)
     found = optimize.minimize(loss, [0.3, start[0], *np.log(np.diff(start))], method="L-BFGS-B", tol=1e-11)
     return np.array([found.x[0], *cuts(found.x)]) if np.abs(found.jac).max() < 1e-3 else None
 

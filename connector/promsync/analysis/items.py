@@ -131,13 +131,12 @@ def _fit_model(
         reason = f"there are too few responses ({len(values)}, where it needs {cutoffs.min_responses_irt})"
     elif not np.all(np.nanstd(values, axis=0) > 0):
         reason = "an item is constant among the complete cases"
+    elif isinstance(fitted := irt.fit([item.item for item in items], values), str):
+        reason = fitted
     else:
-        found.fit = irt.fit([item.item for item in items], values)
-        reason = "the fit did not converge"
-    if found.fit:
-        found.log_likelihood = found.fit.log_likelihood
-    else:
-        found.notes.append(f"No graded response model: {reason}.")
+        found.fit, found.log_likelihood = fitted, fitted.log_likelihood
+        return
+    found.notes.append(f"No graded response model: {reason}.")
 
 
 def _describe(items: list[ItemFindings], sets: list[Matrix]) -> None:

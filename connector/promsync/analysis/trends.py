@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import numpy as np
 from scipy import stats
@@ -94,6 +95,7 @@ class Cohort:
                     name: np.median([v.moment.timestamp() for v in visits if v.date]) for name, visits in stages.items()
                 }
                 stages = {name: stages[name] for name in sorted(stages, key=lambda name: middle[name])}
+            stages = {name: stages[name] for name in _as_patients_met_them(list(stages), self.visits)}
         else:
             seen = Counter[str]()
             for visit in sorted((visit for visit in self.visits if visit.date), key=lambda visit: visit.moment):
@@ -138,6 +140,25 @@ def gather(scored: Iterable[tuple[Response, Result | None]]) -> tuple[list[Cohor
             cohort.invalid += bool(response.problem)
             cohort.unfinished += response.withdrawn not in ("", "blank")
     return list(cohorts.values()), invalid
+
+
+def _as_patients_met_them(stages: list[str], visits: list[Visit]) -> list[str]:
+    """With rolling enrolment, the typical baseline can be later than the typical follow-up."""
+    by_patient = defaultdict(list)
+    for visit in visits:
+        by_patient[visit.patient].append(visit)
+    steps = Counter[tuple[str, str]]()
+    for own in by_patient.values():
+        if all(visit.date for visit in own):  # Otherwise the export's order is that of the events.
+            own.sort(key=lambda visit: visit.moment)
+        steps.update(pairwise(visit.stage for visit in own))
+    ordered: list[str] = []
+    while stages and len(ordered) < _MOST_STAGES:
+        late = Counter[str]()
+        for (before, after), count in steps.items():
+            late[after] += 0 if before in ordered else max(0, count - steps[after, before])
+        ordered.append(stages.pop(stages.index(min(stages, key=lambda stage: late[stage]))))
+    return ordered
 
 
 def _patient(response: Response) -> str:

@@ -1,6 +1,7 @@
 """Tables for `analyze` that belong to no instrument: item columns, and expert overrides."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,9 @@ from promsync.scoring.answers import fold, read_number
 # R and SAS write these for a missing value.
 _MISSING = ("NA", "NaN", ".", *STANDARD_MISSING_CODES)
 _INAPPLICABLE = ("n/a", "not applicable")
-_NOT_ITEMS = ("", "id", "record_id", "record id", "study_id", "participant_id", "unnamed: 0")
+_NOT_AN_ITEM = re.compile(r"|(.*[_. -])?(id|mrn)|redcap_.*|.*_complete|unnamed: 0")
+# No rating scale gives each of more people than this a whole number of their own.
+_MOST_DISTINCT_BY_CHANCE = 30
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,8 @@ def read_item_table(path: Path, wanted: Sequence[str], options: ReadOptions) -> 
 
     def is_item(name: str, place: int) -> bool:
         given = [value for _, row in rows if (value := cells[row[place]]) is None or not math.isnan(value)]
-        is_key = (
-            name in (*_NOT_ITEMS, fold(options.record_id or ""))
-            or name.startswith("redcap_")
-            or name.endswith("_complete")
-        )
+        numbers_rows = len({v for v in given if isinstance(v, int)}) == len(rows) > _MOST_DISTINCT_BY_CHANCE
+        is_key = numbers_rows or name == fold(options.record_id or "") or _NOT_AN_ITEM.fullmatch(name)
         return not is_key and 2 * given.count(None) < len(given)
 
     columns = {name: places[fold(name)] for name in wanted} or {
