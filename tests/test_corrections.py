@@ -7,8 +7,9 @@ from contextlib import closing
 import pytest
 
 from promsync.sync import state
-from tests.support.cli import run, write
-from tests.support.data import coded, enrol, extent, form, live, mrn, patient, read_csv, response, voils
+from tests.support.cli import MRN_SYSTEM, Site, fhir_server, run, write
+from tests.support.data import coded, enrol, extent, form, live, mrn, patient, read_csv, response, voils, write_csv
+from tests.support.loopback import Reply
 
 
 def statuses(fhir):
@@ -118,6 +119,65 @@ def test_a_renamed_job_finds_its_observations_without_its_state(synced, redcap, 
     del redcap.records["1"]
     run("sync", "--config", config)
     assert live(fhir) == []
+
+
+def test_a_record_that_moves_to_another_jobs_group_keeps_its_scores(synced, redcap, fhir):
+    other = write(synced.folder / "other.toml", synced.config.read_text().replace("jobs.clinic", "jobs.ward"))
+    run("sync", "--config", other)
+    del redcap.records["1"]  # As the first job's token sees it.
+    synced.sync("--full")
+    assert live(fhir) == [("p1", 2)]
+    run("sync", "--full", "--config", other)
+    assert live(fhir) == []
+
+
+def test_two_file_jobs_of_one_name_do_not_overwrite_each_others_patients(tmp_path, fhir):
+    def department(number):
+        (folder := tmp_path / str(number)).mkdir()
+        fhir.put(patient(number))
+        write_csv(folder / "export.csv", [{"record_id": 1, "mrn": mrn(number), **voils(number)}])
+        source, field = {"type": "file", "path": "export.csv"}, {"field": "mrn", "system": MRN_SYSTEM}
+        return Site(folder, source, [fhir_server(fhir)], patient=field)
+
+    first, second = department(1), department(2)
+    first.sync()
+    for _ in range(2):
+        assert "an `id` of its own" in second.sync(expect=2).err
+    second.job["source"]["id"] = "nephrology"
+    second.sync()
+    first.lose_state()
+    first.sync()
+    assert live(fhir) == [("p1", 1), ("p2", 2)]
+
+
+def test_a_server_that_demands_versions_gets_them(synced, redcap, fhir):
+    def versioned(request, proceed):
+        for entry in request.json["entry"] if request.method == "POST" else ():
+            old = fhir.resources[tuple(entry["request"]["url"].split("/"))]
+            if entry["request"].get("ifMatch") != f'W/"{old["meta"]["versionId"]}"':
+                return Reply(412)
+        reply = proceed()
+        for listed in reply.body["rest"][0]["resource"] if request.path.endswith("metadata") else ():
+            listed["versioning"] = "versioned-update"
+        return reply
+
+    fhir.intercept = versioned
+    for change, expected in ((voils(4), [("p1", 4)]), ({"voils_complete": 0}, [])):
+        redcap.save("1", change)
+        synced.sync()
+        assert live(fhir) == expected
+
+
+def test_the_state_and_the_logs_hold_no_hash_that_could_be_guessed(site, redcap, fhir):
+    site.job["patient"] = {"field": "record_id", "system": MRN_SYSTEM}
+    redcap.save(mrn(1), voils(2))
+    logged = site.sync(expect=1).err
+    fhir.put(patient(1))
+    site.sync()
+    plain_hash = fhir.all("Observation")[0]["identifier"][0]["value"][:8]
+    assert "held #" in logged
+    assert plain_hash not in logged
+    assert not any(plain_hash.encode() in path.read_bytes() for path in site.folder.glob("promsync.sqlite*"))
 
 
 def test_a_folder_follows_the_jobs_instruments(site, redcap):

@@ -126,6 +126,37 @@ def test_one_refused_response_is_isolated(site, redcap, fhir, clock, status):
     assert len(live(fhir)) == 9
 
 
+def test_a_score_that_searches_leave_out_is_still_retracted(site, redcap, fhir):
+    enrol(redcap, fhir, 1)
+    site.sync()
+    nothing = Reply(body={"resourceType": "Bundle", "type": "searchset"})
+    fhir.fail(nothing, lambda request: "_id" in request.query or "-score-" in request.query.get("identifier", ""))
+    redcap.save("1", {"voils_complete": 0})
+    site.sync()
+    assert live(fhir) == []
+
+
+@pytest.mark.parametrize("status", [406, 500])
+def test_one_row_that_redcap_chokes_on_is_isolated(site, redcap, fhir, status):
+    enrol(redcap, fhir, 9)
+    redcap.fail(Reply(status), lambda request: '"record_id":"4"' in request.form.get("data", "").replace(" ", ""))
+    for _ in range(2):
+        site.sync(expect=1)
+    assert (len(redcap.imports), list(site.held())) == (8, ["4"])
+
+
+@pytest.mark.parametrize(("status", "count"), [(500, 1), (403, 1), (404, 1), (400, 3)])
+def test_a_server_that_takes_nothing_fails_every_run(site, redcap, fhir, clock, status, count):
+    enrol(redcap, fhir, count)
+    fhir.fail(Reply(status), is_write)
+    for _ in range(3):
+        site.sync(expect=3)
+        clock.advance(hours=1)
+    fhir.intercept = None
+    site.sync()
+    assert len(live(fhir)) == count
+
+
 @pytest.mark.parametrize("status", [422, 403])
 def test_if_a_move_to_the_right_patient_is_refused_the_old_scores_are_voided(site, redcap, fhir, status):
     enrol(redcap, fhir, 1)

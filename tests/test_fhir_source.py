@@ -31,13 +31,30 @@ def test_responses_are_matched_on_our_side(fhir_site, fhir, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "link_base", [None, "", "/fhir/", "/", "http://fhir.internal:8080/inner/fhir/", "http://127.0.0.1:1:1/fhir/"]
+    "link_base",
+    [
+        None,
+        "",
+        "/fhir/",
+        "/",
+        "http://fhir.internal:8080/inner/fhir/",
+        "http://127.0.0.1:1:1/fhir/",
+        "http://fhir.internal/fhir/r4/",
+    ],
 )
 def test_a_tie_larger_than_a_page_with_any_kind_of_next_link(fhir_site, fhir, clock, link_base):
     fhir.page_size, fhir.link_base = 3, link_base
     fill(fhir, 10, clock.now())
     fhir_site.sync()
     assert len(live(fhir)) == 10
+
+
+@pytest.mark.parametrize("lacking", ["_sort", "_elements"])
+def test_a_server_need_not_sort_or_trim(fhir_site, fhir, clock, lacking):
+    fill(fhir, 3, clock.now())
+    fhir.fail(Reply(400), lambda request: lacking in request.query)
+    fhir_site.sync()
+    assert len(live(fhir)) == 3
 
 
 @pytest.mark.parametrize("sorts", [True, False])

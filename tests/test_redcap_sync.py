@@ -186,6 +186,15 @@ def test_no_patient_is_ever_guessed(site, redcap, fhir):
     assert redcap.value("4", "voils_extent") == "2"
 
 
+def test_a_merged_duplicate_leads_to_its_survivor_and_a_former_identifier_to_no_one(site, redcap, fhir):
+    enrol(redcap, fhir, 2)
+    fhir.put(patient(1, link=[{"type": "replaced-by", "other": {"reference": "Patient/p1"}}]) | {"id": "twin"})
+    fhir.put(patient(2, identifier=[{"system": MRN_SYSTEM, "value": mrn(2), "use": "old"}]))
+    site.sync(expect=1)
+    assert live(fhir) == [("p1", 2)]
+    assert "former" in site.held()["2"]
+
+
 def test_a_server_that_ignores_the_patient_search_matches_no_one(site, redcap, fhir):
     enrol(redcap, None, 1)
     anyone = Reply(body={"resourceType": "Bundle", "entry": [{"resource": patient(9)}]})

@@ -6,6 +6,7 @@ from hashlib import blake2b
 from itertools import islice
 from typing import Any, Literal, TypeVar
 
+from promsync.scoring.engine import score
 from promsync.scoring.values import Response, Result
 
 Action = Literal["created", "updated", "retracted", "unchanged", "held"]
@@ -52,6 +53,10 @@ class Delivery:
     result: Result | None = None
     """None when the sink should hold no score for it."""
 
+    @classmethod
+    def of(cls, key: str, response: Response) -> "Delivery":
+        return cls(key, response.plan.name if response.plan else "", response, score(response))
+
 
 @dataclass(slots=True)
 class Parcel:
@@ -76,3 +81,4 @@ class Receipt:
     action: Action
     reason: str = ""
     server_fault: bool = False
+    """It was refused in a way that may be about the server, and not about this response."""

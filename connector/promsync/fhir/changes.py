@@ -31,13 +31,14 @@ def plan_changes(wanted: list[Json], held: list[Json], server: Stored, base: str
     kept = [old for _, old in pairs]
     # Duplicates that a racing server made are among these.
     extra = [r for r in held if r not in kept and r.get("status") != _VOID and r["resourceType"] != "Provenance"]
-    entries = [_put(_without_version(retracted(resource)), base) for resource in extra]
+    entries = [_update(_without_version(retracted(resource)), resource, server, base) for resource in extra]
     differing = [(new, old) for new, old in pairs if old is None or not _same(new, old, base)]
     if any(new["resourceType"] != "Provenance" for new, _ in differing):
         # One edit amends the whole set, so that no reader finds it half corrected.
         was_settled = any(old and old.get("status") in (*_SETTLED, _VOID) for old in kept)
         differing = [(_amended(new) if was_settled else new, old) for new, old in pairs]
-    elif pairs and (panel := pairs[0][1]) and _is_another_jobs(pairs[0][0], panel):
+    elif pairs and (panel := pairs[0][1]) and any(is_another_jobs(panel, t) for t in _tags(pairs[0][0])):
+        # A panel belongs to the job that last met its response, which must be able to find it again.
         differing.append(({**pairs[0][0], "status": panel["status"]}, panel))
     entries[:0] = [_entry(new, old, server, base) for new, old in differing]
     if not entries:
@@ -57,13 +58,13 @@ def as_transaction(resources: list[Json]) -> Json:
     return {"resourceType": "Bundle", "type": "transaction", "entry": entries}
 
 
-def _is_another_jobs(new: Json, old: Json) -> bool:
-    """After a job is renamed its panels need the new tag, or it could not find them again."""
-    ours, theirs = (
-        {t.get("code") for t in r.get("meta", {}).get("tag", ()) if t.get("system") == JOB_TAG_SYSTEM}
-        for r in (new, old)
-    )
-    return bool(theirs) and not ours <= theirs
+def is_another_jobs(resource: Json, job_tag: Json) -> bool:
+    jobs = {tag.get("code") for tag in _tags(resource) if tag.get("system") == JOB_TAG_SYSTEM}
+    return bool(jobs) and job_tag["code"] not in jobs
+
+
+def _tags(resource: Json) -> list[Json]:
+    return list(resource.get("meta", {}).get("tag", ()))
 
 
 def _place(new: Json, old: Json | None, server: Stored) -> str:
@@ -77,9 +78,9 @@ def _entry(new: Json, old: Json | None, server: Stored, base: str) -> Json:
     kind = new["resourceType"]
     if old:  # Whichever way it was first written, its id is the surest way back to it.
         meta = _without_version(old).get("meta", {})
-        tags = [*meta.get("tag", ()), *(t for t in new.get("meta", {}).get("tag", ()) if t not in meta.get("tag", ()))]
+        tags = [*(t for t in _tags(old) if t.get("system") != JOB_TAG_SYSTEM and t not in _tags(new)), *_tags(new)]
         meta = {**meta, "tag": tags} if tags else meta
-        return _put({**new, "id": old["id"], **({"meta": meta} if meta else {})}, base)
+        return _update({**new, "id": old["id"], **({"meta": meta} if meta else {})}, old, server, base)
     if not server.is_conditional(kind):
         return _put(new, base)
     return _conditional_put(new)
@@ -93,6 +94,14 @@ def _conditional_put(new: Json) -> Json:
         "resource": {key: value for key, value in new.items() if key != "id"},
         "request": {"method": "PUT", "url": f"{kind}?{'_tag' if kind == 'Provenance' else 'identifier'}={criterion}"},
     }
+
+
+def _update(new: Json, old: Json, server: Stored, base: str) -> Json:
+    entry = _put(new, base)
+    # Only where it is demanded: with a version, a transaction cannot be repeated after a lost reply.
+    if server.needs_version(new["resourceType"]) and (version := old.get("meta", {}).get("versionId")):
+        entry["request"]["ifMatch"] = f'W/"{version}"'
+    return entry
 
 
 def _put(resource: Json, base: str) -> Json:

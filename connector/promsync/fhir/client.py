@@ -159,9 +159,10 @@ class FhirClient:
         base = urlsplit(self.base)
         if origin(link) == origin(self.base) and f"{path}/".startswith(f"{base.path}/"):
             return link
-        if base.path and path.startswith(f"{base.path}/"):
-            return f"{self.base}{path.removeprefix(base.path)}{mark}{query}"
         _, found, rest = path.partition(f"/{kind}")
+        # HAPI's pages are at its base, however long the inner path to that is.
+        if not found and "_getpages=" not in query and base.path and path.startswith(f"{base.path}/"):
+            rest = path.removeprefix(base.path)
         return f"{self.base}{found}{rest}{mark}{query}"
 
 

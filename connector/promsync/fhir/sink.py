@@ -1,13 +1,14 @@
 """Write scores to a FHIR server. It reads before it writes, so it needs no memory of its own to be right."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from promsync.errors import ServerError
 from promsync.exchange import Action, Delivery, Parcel, Receipt
-from promsync.fhir.changes import moves_patient, plan_changes
+from promsync.fhir.changes import is_another_jobs, moves_patient, plan_changes
 from promsync.fhir.client import FhirClient, escape, token
 from promsync.fhir.identity import PANEL, identifier_of
 from promsync.fhir.packing import Origin, Packer
@@ -19,9 +20,10 @@ from promsync.instruments.plan import Plan
 from promsync.transport import address
 
 log = logging.getLogger(__name__)
-_REFUSALS = (400, 404, 409, 410, 412, 413, 422)
+_REFUSALS = (400, 409, 410, 412, 413, 422)
+_REFUSALS_BY_CHANCE = 2
 # These may be about one response, or about the server. Many in a row mean the server.
-_DOUBTFUL = (403, 500)
+_DOUBTFUL = (403, 404, 406, 500)
 _MAX_DOUBTFUL = 10
 
 
@@ -50,7 +52,7 @@ class FhirSink:
         self._origin, self._plans, self._bundle_size = origin, plans, bundle_size
         finder = partial(find_patients, client) if look_up_patients else None
         self._packer = Packer(origin, options, needs_subject=True, find_patients=finder)
-        self._doubtful = 0
+        self._doubtful = self._refusals = 0
         self.kinds = (
             ["Observation"] + ["QuestionnaireResponse"] * (not origin.on_server) + ["Provenance"] * options.provenance
         )
@@ -72,7 +74,12 @@ class FhirSink:
             for panel in self.client.search("Observation", query):
                 key, _, part = (identifier_of(panel) or "").partition("-")
                 tagged = any(tag.items() <= each.items() for each in panel.get("meta", {}).get("tag", ()))
-                if part == PANEL and tagged and panel.get("status") != "entered-in-error":
+                if (
+                    part == PANEL
+                    and re.fullmatch("[0-9a-f]{32}", key)
+                    and tagged
+                    and panel.get("status") != "entered-in-error"
+                ):
                     yield from ((key, c["code"]) for c in panel["code"].get("coding", ()) if c.get("code") in names)
         except ServerError as error:
             if error.status not in (400, 403):
@@ -84,12 +91,20 @@ class FhirSink:
     def prepare(self, deliveries: Sequence[Delivery]) -> list[Parcel]:
         return self._packer.pack(deliveries)
 
+    def recognises(self, deliveries: Sequence[Delivery]) -> bool:
+        """Does it hold one of these already, for the same patient?"""
+        wanted = {parcel.delivery.key: parcel.payload for parcel in self.prepare(deliveries) if parcel.payload}
+        stored = self.stored.find(dict.fromkeys(wanted, ()), ())
+        return any(not moves_patient(wanted[key], held, self.client.base) for key, held in stored.items())
+
     def write(self, parcels: Sequence[Parcel], dry_run: bool) -> Iterator[Receipt]:
         stored = self.stored.find({p.delivery.key: self._possible(p) for p in parcels}, self.kinds)
         bundle: list[_Change] = []
         size = 0
         for parcel in parcels:
             held = stored.get(parcel.delivery.key, [])
+            if parcel.delivery.response is None and any(is_another_jobs(r, self._origin.tag) for r in held):
+                held = []  # It left this job for another, as a record that changes its data access group does.
             action, entries = plan_changes(self._packer.resources(parcel), held, self.stored, self.client.base)
             if dry_run or not entries:
                 yield Receipt(parcel, action)
@@ -135,6 +150,7 @@ class FhirSink:
 
     def _refused(self, change: _Change, error: ServerError) -> Receipt:
         doubtful = error.status in _DOUBTFUL
+        self._refusals += 1
         self._doubtful += doubtful and not change.parcel.was_held
         if self._doubtful > _MAX_DOUBTFUL:
             raise error
@@ -150,4 +166,4 @@ class FhirSink:
             if error.status == 413
             else "see the server's log for the cause"
         )
-        return Receipt(change.parcel, "held", f"{error}; {remedy}", doubtful)
+        return Receipt(change.parcel, "held", f"{error}; {remedy}", doubtful or self._refusals > _REFUSALS_BY_CHANCE)

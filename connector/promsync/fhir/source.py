@@ -36,9 +36,9 @@ class FhirSource:
     ) -> None:
         self.client, self._reader, self._overlap, self._patient_system = (client, reader, overlap, patient_system)
         self._search = search
-        self._query = [*search, ("_elements", "questionnaire,status,meta"), ("_count", str(page_size))]
+        self._query = [*search, ("_count", str(page_size))]
         self.id, self.cursor = source_id or f"fhir:{address(client.base)}", ""
-        self._sorted = True
+        self._sorted = self._trimmed = True
 
     def open(self) -> None:
         """Nothing to learn first: the responses say what they are."""
@@ -106,6 +106,7 @@ class FhirSource:
         restarts = 0
         while True:
             query = [*self._query, *([("_sort", "_lastUpdated")] if self._sorted else [])]
+            query += [("_elements", "questionnaire,status,meta")] if self._trimmed else []
             query += [("_lastUpdated", f"ge{since.isoformat()}")] if since else []
             latest, started = since, False
             try:
@@ -117,8 +118,9 @@ class FhirSource:
                     yield page
                 return
             except ServerError as error:
-                if not started and error.status == 400 and self._sorted:
-                    self._sorted = False
+                if not started and error.status == 400 and (self._sorted or self._trimmed):
+                    # Neither is required of a server, and neither is needed.
+                    self._sorted, self._trimmed = False, self._sorted and self._trimmed
                     continue
                 advanced = self._sorted and latest != since
                 restarts = 0 if advanced else restarts + 1

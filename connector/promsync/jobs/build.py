@@ -5,6 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import orjson
@@ -20,6 +21,7 @@ from promsync.files import catalog
 from promsync.files.options import ReadOptions
 from promsync.files.sink import FolderSink
 from promsync.files.source import FileSource
+from promsync.jobs.claims import refuse_anothers_id
 from promsync.jobs.connect import fhir_client, redcap_client
 from promsync.redcap.mapping import Mapping
 from promsync.redcap.sink import RedcapSink
@@ -103,6 +105,7 @@ def build_job(
             [plan.name for plan in plans],
             _settings(job, mappings, sinks),
             job.full_every,
+            partial(refuse_anothers_id, source) if job.source.type == "file" and not job.source.id else None,
         )
 
 

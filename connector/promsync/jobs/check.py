@@ -17,7 +17,6 @@ from promsync.redcap.fit import unmapped_choices
 from promsync.redcap.sink import RedcapSink
 from promsync.redcap.source import RedcapSource
 from promsync.redcap.targets import decimals
-from promsync.scoring.engine import score
 from promsync.sync.history import read_status
 from promsync.sync.run import Job
 
@@ -72,15 +71,7 @@ def _check_source(job: Job, sample: list[Delivery]) -> Findings:
     source = job.source
     source.open()
     for batch in islice(source.read(None, []), 1):
-        for response in batch.responses[:100]:
-            sample.append(
-                Delivery(
-                    response_key(source.id, response),
-                    response.plan.name if response.plan else "",
-                    response,
-                    score(response),
-                )
-            )
+        sample += [Delivery.of(response_key(source.id, response), response) for response in batch.responses[:100]]
     problems = [d.response.problem for d in sample if d.response and d.response.problem]
     yield (
         "ok",

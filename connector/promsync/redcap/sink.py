@@ -14,6 +14,9 @@ from promsync.redcap.source import RedcapSource
 from promsync.redcap.targets import find_targets, format_score
 
 _ROWS_PER_IMPORT = 100
+# A hook or a firewall may object to one row, or the server may be failing. Many in a row mean the server.
+_DOUBTFUL = (406, 413, 500)
+_MAX_DOUBTFUL = 10
 _GONE = "the form changed or was deleted while its scores were being written; the next run settles it"
 
 
@@ -23,6 +26,7 @@ class RedcapSink:
     def __init__(self, source: RedcapSource) -> None:
         self._source, self._client = source, source.client
         self.targets: dict[tuple[str, str], dict[str, Field]] = {}
+        self._doubtful = 0
 
     def open(self) -> None:
         self.targets = find_targets(self._client, self._source.mappings, self._source.patient_field)
@@ -77,10 +81,11 @@ class RedcapSink:
     def finish(self) -> None:
         """Each import is complete in itself."""
 
-    def _isolating(self, form: str, parcels: list[Parcel]) -> Iterator[Receipt]:
+    def _isolating(self, form: str, parcels: list[Parcel], retry: bool = True) -> Iterator[Receipt]:
         """One locked form rejects a whole import, so find it and send the rest without it."""
         try:
-            yield from self._client.transport.call(self._client.who, lambda: self._import(form, parcels))
+            yield from self._client.transport.call(self._client.who, lambda: self._import(form, parcels), retry=retry)
+            self._doubtful = 0
         except RefusedError as error:
             if error.lacks_rights:
                 raise
@@ -98,6 +103,15 @@ class RedcapSink:
                 rest = [parcel for parcel in parcels if not any(parcel is other for other in settled)]
                 for part in chunks(rest, len(rest) if settled else (len(rest) + 1) // 2):
                     yield from self._isolating(form, part)
+        except ServerError as error:
+            self._doubtful += len(parcels) == 1 and not parcels[0].was_held
+            if error.status not in _DOUBTFUL or self._doubtful > _MAX_DOUBTFUL:
+                raise
+            if len(parcels) == 1:
+                yield Receipt(parcels[0], "held", f"{error}; see the server's log for the cause", server_fault=True)
+            else:
+                for part in chunks(parcels, (len(parcels) + 1) // 2):
+                    yield from self._isolating(form, part, retry=False)
 
     def _import(self, form: str, parcels: list[Parcel]) -> list[Receipt]:
         """An import would bring a deleted record back, so look again at the last moment."""

@@ -52,9 +52,9 @@ def describe_counts(counts: Mapping[str, int]) -> str:
     )
 
 
-def masked(key: str) -> str:
+def masked(hidden_key: str) -> str:
     """Stands for a record whose id identifies a patient."""
-    return f"#{key[:8]}"
+    return f"#{hidden_key[:8]}"
 
 
 def start_run(db: sqlite3.Connection, job: str) -> int | None:

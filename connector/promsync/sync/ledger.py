@@ -22,6 +22,8 @@ class Holding(NamedTuple):
     hold: str
     retry: bool = False
     """The hold may pass with no edit at the source, so each run tries again."""
+    isolated: bool = False
+    """The sink refused this one and has taken others since, so the fault is not the sink's."""
 
 
 EMPTY = Holding(NOTHING, "")
@@ -51,6 +53,11 @@ class Ledger:
         db.execute("CREATE TEMP TABLE seen (key TEXT PRIMARY KEY) WITHOUT ROWID")
         db.execute("CREATE TEMP TABLE reread (record TEXT PRIMARY KEY) WITHOUT ROWID")
         db.execute("INSERT INTO reread VALUES ('')")  # Found in a sink, and never at the source.
+        if db.execute("SELECT 1 FROM jobs WHERE job = ? AND key_check != ?", (job, key.digest(b""))).fetchone():
+            # The key was lost, and without it these rows say nothing.
+            db.execute("UPDATE jobs SET settings = NULL, key_check = ? WHERE job = ?", (key.digest(b""), job))
+            for table in ("holdings", "responses"):
+                db.execute(f"DELETE FROM {table} WHERE job = ?", (job,))
         db.commit()
         self.all_private = False
         sealed = "SELECT 1 FROM responses WHERE job = ? AND record BETWEEN ? AND ?"
@@ -70,8 +77,8 @@ class Ledger:
         """Forget the settings, so that every run is a full one until one of them succeeds."""
         with self._db as db:
             db.execute(
-                "INSERT INTO jobs (job, source) VALUES (?, ?) ON CONFLICT DO UPDATE SET settings = NULL",
-                (self._job, source),
+                "INSERT INTO jobs (job, source, key_check) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET settings = NULL",
+                (self._job, source, self.key.digest(b"")),
             )
             db.execute(f"DELETE FROM holdings WHERE job = ? AND sink NOT IN {_IN_LIST}", (self._job, _listed(sinks)))
             retired = f"SELECT key FROM responses WHERE job = ? AND instrument NOT IN {_IN_LIST}"
@@ -95,14 +102,14 @@ class Ledger:
 
     def adopt(self, sink: str, found: Iterable[tuple[str, str]]) -> None:
         """Take on what a sink holds and the ledger does not know of."""
-        for chunk in chunks(found, 500):
+        for chunk in chunks(((self.key.hide(key), instrument) for key, instrument in found), 500):
             with self._db as db:
                 db.executemany(
                     "INSERT OR IGNORE INTO responses VALUES (?, ?, '', '', '', ?, '')",
                     [(self._job, *row) for row in chunk],
                 )
                 db.executemany(
-                    "INSERT INTO holdings VALUES (?, ?, ?, NULL, '', 0) ON CONFLICT DO UPDATE SET digest = NULL "
+                    "INSERT INTO holdings VALUES (?, ?, ?, NULL, '', 0, 0) ON CONFLICT DO UPDATE SET digest = NULL "
                     "WHERE digest = x''",
                     [(self._job, key, sink) for key, _ in chunk],
                 )
@@ -129,7 +136,7 @@ class Ledger:
                 rows.append(
                     (
                         self._job,
-                        delivery.key,
+                        self.key.hide(delivery.key),
                         record,
                         response.event,
                         response.instance,
@@ -149,7 +156,11 @@ class Ledger:
         return [self.key.seal(record), *([] if self.all_private else [record])]
 
     def seen(self, keys: Iterable[str]) -> set[str]:
-        return {key for (key,) in self._db.execute(f"SELECT key FROM seen WHERE key IN {_IN_LIST}", (_listed(keys),))}
+        rows = self._db.execute(f"SELECT key FROM seen WHERE key IN {_IN_LIST}", (self._hidden(keys),))
+        return {self.key.reveal(key) for (key,) in rows}
+
+    def _hidden(self, keys: Iterable[str]) -> str:
+        return _listed(map(self.key.hide, keys))
 
     def unseen(self, everything: bool) -> list[tuple[str, str, str]]:
         """Key, record and instrument of each response that this run should have met, and did not."""
@@ -159,25 +170,34 @@ class Ledger:
         rows = self._db.execute(
             f"SELECT key, record, instrument FROM {tables} WHERE job = ? AND key NOT IN seen", (self._job,)
         )
-        return [(key, self.key.unseal(record), instrument) for key, record, instrument in rows]
+        return [(self.key.reveal(key), self.key.unseal(record), instrument) for key, record, instrument in rows]
 
     def holdings(self, sink: str, keys: Iterable[str]) -> dict[str, Holding]:
         rows = self._db.execute(
-            f"SELECT key, digest, hold, retry FROM holdings WHERE job = ? AND key IN {_IN_LIST} AND sink = ?",
-            (self._job, _listed(keys), sink),
+            f"SELECT key, digest, hold, retry, isolated FROM holdings WHERE job = ? AND key IN {_IN_LIST} AND sink = ?",
+            (self._job, self._hidden(keys), sink),
         )
-        return {key: Holding(digest, hold, bool(retry)) for key, digest, hold, retry in rows}
+        return {self.key.reveal(key): Holding(digest, hold, *map(bool, flags)) for key, digest, hold, *flags in rows}
+
+    def isolate_refusals(self, sink: str) -> None:
+        with self._db as db:
+            db.execute(
+                """UPDATE holdings INDEXED BY unsettled_holdings SET isolated = 1
+                WHERE job = ? AND sink = ? AND (digest IS NULL OR hold != '') AND digest IS NULL AND hold != '' """,
+                (self._job, sink),
+            )
 
     def record(self, sink: str, holdings: dict[str, Holding]) -> None:
+        holdings = {self.key.hide(key): holding for key, holding in holdings.items()}
         with self._db as db:
             rows = [(self._job, key, sink, *holding) for key, holding in holdings.items() if holding != EMPTY]
-            db.executemany("INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?, ?)", rows)
+            db.executemany("INSERT OR REPLACE INTO holdings VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
             gone = [(self._job, key, sink) for key, holding in holdings.items() if holding == EMPTY]
             db.executemany("DELETE FROM holdings WHERE job = ? AND key = ? AND sink = ?", gone)
 
     def tidy(self, keys: Iterable[str], *, vanished: bool = False) -> None:
         """Forget responses that no sink holds and that nobody needs to look at."""
-        arguments = (self._job, _listed(keys))
+        arguments = (self._job, self._hidden(keys))
         with self._db as db:
             if vanished:
                 db.execute(f"UPDATE responses SET problem = '' WHERE job = ? AND key IN {_IN_LIST}", arguments)

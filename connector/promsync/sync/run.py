@@ -11,7 +11,6 @@ from pathlib import Path
 
 from promsync.errors import InputError, ServerError, StoppedError
 from promsync.exchange import Batch, Delivery, Parcel, Receipt, chunks, response_key
-from promsync.scoring.engine import score
 from promsync.sync import history
 from promsync.sync.history import Summary
 from promsync.sync.ledger import EMPTY, NOTHING, Holding, Ledger
@@ -33,6 +32,8 @@ class Job:
     settings: str
     """Everything configured that could change what a sink should hold."""
     full_every: timedelta | None
+    vet_sink: Callable[[Sink], None] | None = None
+    """Called until the job has had a good run, before anything is written."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,10 @@ class _Run:
                 f"this job has read {position.source}, and now reads {source.id}. If they are the same project, "
                 f'set id = "{position.source}" under its source. If not, give the job a new name'
             )
+        if job.vet_sink and position.full_at is None:
+            for sink in self._working():
+                with self._guarding(sink):
+                    job.vet_sink(sink)
         settings = ledger.key.digest(f"{job.settings}\n{source.settings}".encode())
         age = started - datetime.fromisoformat(position.full_at) if position.full_at else timedelta.max
         due = job.full_every is not None and not timedelta() <= age < job.full_every
@@ -127,29 +132,30 @@ class _Run:
                     sink.finish()
         if not self._down:
             ledger.advance(settings, source.cursor, started if full else None)
-        for name, reason in self._faults.items():
-            # The responses are safely held. But a server that took none of them needs looking at.
-            if not any(self._summary.sinks[name][action] for action in ("created", "updated", "retracted")):
-                with _reported(self._summary):
-                    raise ServerError(reason)
+        for sink in job.sinks:
+            self._judge(sink)
+
+    def _judge(self, sink: Sink) -> None:
+        """Refused responses are safely held. But until the server takes some other one, it needs looking at."""
+        if any(self._summary.sinks[sink.name][action] for action in ("created", "updated", "retracted")):
+            self._ledger.isolate_refusals(sink.name)
+        elif reason := self._faults.get(sink.name):
+            with _reported(self._summary):
+                raise ServerError(reason)
 
     def _take(self, batch: Batch, only_new: bool = False) -> None:
         if self._options.stop.is_set():
             raise StoppedError
         keyed = {response_key(self._source.id, response): response for response in batch.responses}
         seen = self._ledger.seen(keyed) if only_new else ()
-        deliveries = []
-        for key, response in keyed.items():
-            if key not in seen:
-                deliveries.append(
-                    delivery := Delivery(key, response.plan.name if response.plan else "", response, score(response))
-                )
-                self._summary.scored += delivery.result is not None
-                self._summary.skipped += response.withdrawn not in ("", "blank")
+        deliveries = [Delivery.of(key, response) for key, response in keyed.items() if key not in seen]
         self._ledger.note(deliveries, batch.records)
         for delivery in deliveries:
-            if delivery.response and delivery.response.problem:
-                self._log_held(delivery, delivery.response.problem)
+            response = keyed[delivery.key]
+            self._summary.scored += delivery.result is not None
+            self._summary.skipped += response.withdrawn not in ("", "blank")
+            if response.problem:
+                self._log_held(delivery, response.problem)
         self._deliver(deliveries)
         self._ledger.tidy(delivery.key for delivery in deliveries if delivery.result is None)
 
@@ -189,24 +195,25 @@ class _Run:
         for parcel in parcels:
             holding = before.get(parcel.delivery.key, EMPTY)
             if parcel.content or holding.digest != NOTHING:
-                ahead[parcel.delivery.key] = Holding(None, holding.hold)
+                ahead[parcel.delivery.key] = Holding(None, holding.hold, isolated=holding.isolated)
         self._ledger.record(sink.name, ahead)
         confirmed: dict[str, Holding] = {}
         try:
             for receipt in sink.write(parcels, self._options.dry_run):
-                confirmed[receipt.parcel.delivery.key] = self._book(sink, receipt)
+                key = receipt.parcel.delivery.key
+                confirmed[key] = self._book(sink, receipt, before.get(key, EMPTY).isolated)
         finally:
             self._ledger.record(sink.name, confirmed)
 
-    def _book(self, sink: Sink, receipt: Receipt) -> Holding:
+    def _book(self, sink: Sink, receipt: Receipt, isolated: bool) -> Holding:
         parcel = receipt.parcel
         if receipt.action != "unchanged" or parcel.content:
             self._summary.sinks[sink.name][receipt.action] += 1
         if receipt.action == "held":
             self._log_held(parcel.delivery, receipt.reason)
-            if receipt.server_fault and not parcel.was_held:
+            if receipt.server_fault and not isolated:
                 self._faults[sink.name] = receipt.reason
-            return Holding(None, receipt.reason)
+            return Holding(None, receipt.reason, isolated=isolated)
         if receipt.action != "unchanged" and self._options.dry_run:
             self._options.on_change(sink.name, receipt.action, self._label(parcel.delivery))
         return Holding(self._digest(parcel), parcel.hold, parcel.may_pass)
@@ -221,7 +228,8 @@ class _Run:
         if len(lost) > max(_MASS_COUNT, _MASS_SHARE * known) and not self._options.allow_mass_retraction:
             self._ledger.stop_at(known)
             raise InputError(
-                f"{len(lost)} of {known} records have vanished or lost their patient, as when a token loses rights. "
+                f"{len(lost)} of {known} records have vanished or lost their patient, as when a token loses rights "
+                "or an event is renamed. "
                 "Their scores were left as they are. If this is right, run `promsync sync --allow-mass-retraction`"
             )
         for chunk in chunks(vanished, 200):
@@ -250,16 +258,11 @@ class _Run:
 
     def _label(self, delivery: Delivery) -> str:
         response = delivery.response
+        mask = history.masked(self._ledger.key.hide(delivery.key))
         if response is None:
-            return f"{history.masked(delivery.key)} {delivery.instrument}"
-        private = self._ledger.is_private(response)
-        parts = (
-            history.masked(delivery.key) if private else response.record,
-            response.event,
-            response.instance,
-            delivery.instrument,
-        )
-        return " ".join(filter(None, parts))
+            return f"{mask} {delivery.instrument}"
+        record = mask if self._ledger.is_private(response) else response.record
+        return " ".join(filter(None, (record, response.event, response.instance, delivery.instrument)))
 
     def _log_held(self, delivery: Delivery, reason: str) -> None:
         label = self._label(delivery)

@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from filelock import FileLock, Timeout
 
@@ -21,7 +22,7 @@ MIGRATIONS: list[Sequence[str]] = [
     (
         """CREATE TABLE jobs (
             job TEXT PRIMARY KEY, source TEXT NOT NULL, settings BLOB, cursor TEXT, full_at TEXT,
-            known_at_stop INTEGER)""",
+            known_at_stop INTEGER, key_check BLOB NOT NULL)""",
         """CREATE TABLE responses (
             job TEXT, key TEXT, record TEXT NOT NULL, event TEXT NOT NULL, instance TEXT NOT NULL,
             instrument TEXT NOT NULL, problem TEXT NOT NULL, PRIMARY KEY (job, key)) WITHOUT ROWID""",
@@ -29,7 +30,7 @@ MIGRATIONS: list[Sequence[str]] = [
         "CREATE INDEX invalid_responses ON responses (job) WHERE problem != ''",
         """CREATE TABLE holdings (
             job TEXT, key TEXT, sink TEXT, digest BLOB, hold TEXT NOT NULL, retry INTEGER NOT NULL,
-            PRIMARY KEY (job, key, sink)) WITHOUT ROWID""",
+            isolated INTEGER NOT NULL, PRIMARY KEY (job, key, sink)) WITHOUT ROWID""",
         "CREATE INDEX unsettled_holdings ON holdings (job) WHERE digest IS NULL OR hold != ''",
         """CREATE TABLE runs (
             id INTEGER PRIMARY KEY, job TEXT NOT NULL, started TEXT NOT NULL, finished TEXT,
@@ -45,6 +46,16 @@ class Key:
     def __init__(self, secret: bytes) -> None:
         self._hashing = hashlib.blake2b(secret, digest_size=32, person=b"hashing").digest()
         self._cipher = AESSIV(hashlib.blake2b(secret, person=b"sealing").digest())
+        # A response's key is exactly one block, so no mode of chaining is needed.
+        block = Cipher(algorithms.AES(hashlib.blake2b(secret, digest_size=32, person=b"hiding").digest()), modes.ECB())
+        self._encrypt, self._decrypt = block.encryptor().update, block.decryptor().update
+
+    def hide(self, response_key: str) -> str:
+        """It is a plain hash of the record id, which could be found again by trying every medical record number."""
+        return self._encrypt(bytes.fromhex(response_key)).hex()
+
+    def reveal(self, stored: str) -> str:
+        return self._decrypt(bytes.fromhex(stored)).hex()
 
     def digest(self, content: bytes) -> bytes:
         return hashlib.blake2b(hashlib.sha256(content).digest(), key=self._hashing, digest_size=16).digest()
