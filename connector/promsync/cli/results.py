@@ -32,7 +32,7 @@ def print_json(scored: Scored, explained: bool) -> None:
 
 def _write_lines(documents: Iterable[Any]) -> None:
     for lines in chunks(map(orjson.dumps, documents), 50):
-        sys.stdout.buffer.write(b"\n".join(lines) + b"\n")
+        sys.stdout.buffer.write(b"\n".join([*lines, b""]))
 
 
 def _as_json(response: Response, result: Result | None, explained: bool) -> dict[str, Any]:

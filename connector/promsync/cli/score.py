@@ -106,20 +106,16 @@ def score(
 
 
 def _scored(files: list["ResponseFile"], counts: Counter[str]) -> Iterator[tuple["Response", "Result | None"]]:
+    from promsync.exchange import chunks
     from promsync.scoring import engine
 
-    scored = 0
     for file in files:
-        for response in file.responses():
-            if response.withdrawn:
-                counts["skipped"] += 1
-                continue
-            yield response, engine.score(response)
-            if response.problem:  # Asked afterwards, since writing it out can find one too.
-                counts["invalid"] += 1
-            else:
-                scored += 1
-    counts["scored"] = scored
+        # Reading some, then scoring them, keeps each step's code in the processor's cache.
+        for chunk in chunks(file.responses(), 256):
+            wanted = [response for response in chunk if not response.withdrawn]
+            yield from [(response, engine.score(response)) for response in wanted]
+            invalid = sum([1 for response in wanted if response.problem])  # Writing one out can find a problem too.
+            counts.update(scored=len(wanted) - invalid, invalid=invalid, skipped=len(chunk) - len(wanted))
 
 
 def _rereadable(path: Path, stack: ExitStack) -> Path:

@@ -10,6 +10,8 @@ from promsync.instruments.plan import Answer, Item, Listing, Plan, Rule
 from promsync.scoring.explain import describe
 from promsync.scoring.values import Result, Score
 
+_MAX_REMEMBERED = 2000
+
 
 @dataclass(frozen=True, slots=True)
 class Part:
@@ -50,6 +52,7 @@ class Form:
         self.panel = make_part(PANEL, codes.panel_concept(plan), " ".join([f"{title}.", *remarks]))
         self.single = make_part(PANEL, codes.panel_concept(plan), " ".join([f"{title}.", *rules, *remarks]))
         self._plan = plan
+        self._remembered: dict[Score, Json] = {}
         self._codes = {item.slot: codes.item_concept(plan, item) for item in plan.by_link_id.values()}
         self._units = {item.slot: _unit(item) for item in plan.by_link_id.values()}
         self._wholes: list[tuple[Rule, Part, list[Rule]]] = []
@@ -75,9 +78,10 @@ class Form:
     def as_members(self, result: Result) -> list[tuple[Part, Json]]:
         members = []
         for rule, part, riders in self._wholes:
-            own = self._score(rule.item, result.scores[rule.name])
+            score = result.scores[rule.name]
+            own = self._remembered.get(score) or self._score(rule.item, score)
             if riders:
-                own["component"] = [self._component(rider, result) for rider in riders]
+                own = {**own, "component": [self._component(rider, result) for rider in riders]}
             members.append((part, own))
         for listing, part in self._listings:
             components = self._listed(listing, result)
@@ -98,6 +102,8 @@ class Form:
         own = _value(score.value, score.answer, self._units[item.slot])
         if score.band:
             own["interpretation"] = [{"text": score.band}]
+        if len(self._remembered) < _MAX_REMEMBERED:
+            self._remembered[score] = own  # Each scale hands out its own few scores again and again.
         return own
 
     def _component(self, rule: Rule, result: Result) -> Json:

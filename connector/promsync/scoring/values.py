@@ -62,7 +62,7 @@ class Response:
         return self.patient_id == self.record or (len(self.patient_id) > 3 and self.patient_id in self.record)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Score:
     value: float | str | bool | None
     """As it is shown: a number is rounded."""
