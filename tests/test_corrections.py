@@ -122,12 +122,21 @@ def test_a_renamed_job_finds_its_observations_without_its_state(synced, redcap, 
 
 
 def test_a_record_that_moves_to_another_jobs_group_keeps_its_scores(synced, redcap, fhir):
-    other = write(synced.folder / "other.toml", synced.config.read_text().replace("jobs.clinic", "jobs.ward"))
-    run("sync", "--config", other)
+    synced.top = {"jobs": {"ward": synced.job}}
+    synced.sync("ward")
     del redcap.records["1"]  # As the first job's token sees it.
-    synced.sync("--full")
+    synced.sync("clinic", "--full")
     assert live(fhir) == [("p1", 2)]
-    run("sync", "--full", "--config", other)
+    synced.sync("ward", "--full")
+    assert live(fhir) == []
+
+
+def test_a_job_that_ran_once_and_is_gone_does_not_keep_a_deleted_record_alive(synced, redcap, fhir):
+    synced.top = {"jobs": {"backfill": synced.job}}
+    synced.sync("backfill")
+    synced.top = {}
+    del redcap.records["1"]
+    synced.sync("--full")
     assert live(fhir) == []
 
 
@@ -135,11 +144,13 @@ def test_two_file_jobs_of_one_name_do_not_overwrite_each_others_patients(tmp_pat
     def department(number):
         (folder := tmp_path / str(number)).mkdir()
         fhir.put(patient(number))
-        write_csv(folder / "export.csv", [{"record_id": 1, "mrn": mrn(number), **voils(number)}])
+        rows = [{"record_id": 1, "mrn": mrn(number), **voils(number)}, {"record_id": 2, "mrn": mrn(9), **voils(5)}]
+        write_csv(folder / "export.csv", rows)
         source, field = {"type": "file", "path": "export.csv"}, {"field": "mrn", "system": MRN_SYSTEM}
         return Site(folder, source, [fhir_server(fhir)], patient=field)
 
     first, second = department(1), department(2)
+    fhir.put(patient(9))
     first.sync()
     for _ in range(2):
         assert "an `id` of its own" in second.sync(expect=2).err
@@ -147,7 +158,7 @@ def test_two_file_jobs_of_one_name_do_not_overwrite_each_others_patients(tmp_pat
     second.sync()
     first.lose_state()
     first.sync()
-    assert live(fhir) == [("p1", 1), ("p2", 2)]
+    assert live(fhir) == [("p1", 1), ("p2", 2), ("p9", 5), ("p9", 5)]
 
 
 def test_a_server_that_demands_versions_gets_them(synced, redcap, fhir):

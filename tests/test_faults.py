@@ -136,6 +136,16 @@ def test_a_score_that_searches_leave_out_is_still_retracted(site, redcap, fhir):
     assert live(fhir) == []
 
 
+@pytest.mark.parametrize("status", [404, 422])
+def test_if_a_correction_is_refused_the_outdated_score_is_voided(site, redcap, fhir, status):
+    enrol(redcap, fhir, 1)
+    site.sync()
+    redcap.save("1", voils(4))
+    fhir.fail(Reply(status), lambda request: b"amended" in request.body)
+    site.sync(expect=None)
+    assert live(fhir) == []
+
+
 @pytest.mark.parametrize("status", [406, 500])
 def test_one_row_that_redcap_chokes_on_is_isolated(site, redcap, fhir, status):
     enrol(redcap, fhir, 9)

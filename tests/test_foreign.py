@@ -203,6 +203,36 @@ def test_scores_do_not_depend_on_the_order_of_the_items(load, order):
     assert instrument.score({"a1": "b", "b1": "c", "b2": "b"}).scores == {"sub_a": 1, "sub_b": 1, "total": 2}
 
 
+@pytest.mark.parametrize("test", ["$this.linkId.startsWith('a')", "linkId.startsWith(%prefix)"])
+def test_a_total_waits_for_a_subscale_whose_items_are_chosen_indirectly(load, test):
+    part = computed("sub", f"%resource.item.where({test}).answer.where(value.exists()).count()")
+    prefix = [expression("'a'", CORE + "variable", name="prefix")]
+    instrument = load(computed("total", starting("sub", "value")), choice("a1"), choice("b1"), part, extension=prefix)
+    assert instrument.score({"a1": "a", "b1": "a"}).scores == {"total": 1, "sub": 1}
+
+
+def test_a_wide_path_reads_text_scores_but_not_scores_built_on_it(load):
+    count = computed("n", "%resource.item.answer.count()")
+    double = computed("double", f"{answer_of('n')}.value * 2")
+    result = load(count, double, choice("x"), computed("flag", "'high'", "string")).score({"x": "a"})
+    assert (result.scores, result.warnings) == ({"n": 2, "double": 4, "flag": "high"}, [])
+
+
+def test_a_union_keeps_equal_codes_whose_weights_differ(load):
+    turned = choice("y")
+    turned["answerOption"][0]["extension"][0]["valueDecimal"] = 2
+    both = f"({answer_of('x')}.valueCoding | {answer_of('y')}.valueCoding).extension('{CORE}ordinalValue').value.sum()"
+    assert load(choice("x"), turned, computed("s", both)).score({"x": "a", "y": "a"}).scores == {"s": 2}
+
+
+@pytest.mark.parametrize("path", ["children()", "descendants().ofType(integer)", "weight()"])
+def test_any_path_into_a_repeating_group_is_refused(load, path):
+    inner = [{"linkId": "n", "type": "integer"}, {"linkId": "c", "type": "choice"}]
+    group = {"linkId": "g", "type": "group", "repeats": True, "item": inner}
+    with pytest.raises(promsync.InputError, match="repeating group"):
+        load(choice("x"), group, computed("s", f"%resource.repeat(item).answer.{path}.sum()"))
+
+
 def test_a_stale_answer_does_not_count_in_the_total_that_disables_it(load):
     def form(operator):
         gated = choice("y", enableWhen=[{"question": "s", "operator": operator, "answerDecimal": 3}])

@@ -223,7 +223,7 @@ def test_event_labels_that_begin_alike_stay_apart(tmp_path):
     text = "Record ID,Event Name,Pain,Sleep,Complete?\n" + "".join(f"1,{event},1,1,Complete\n" for event in events)
     assert [line["event"] for line in shifted_labels(tmp_path, text)] == [
         "baseline_assessmen_arm_1",
-        "followup_assessment_month_3_arm_1",
+        "followup_assessmen_arm_1",
         "followup_assessment_month_6_arm_1",
     ]
 

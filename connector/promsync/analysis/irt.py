@@ -64,7 +64,7 @@ def fit(items: list[str], values: Matrix) -> Fit | str:
         for item in cramped.tolist():
             joint -= evidence[item]
             freed = _refit_alone(categories[:, item], special.softmax(joint, axis=1))
-            if freed is None or freed[0] < -HIGHEST_DISCRIMINATION:
+            if freed is None:
                 return _UNCONVERGED
             # mirt cannot hold a falling item. It stands in the model as a flat one, with its own answer shares.
             cuts = freed[1:] if freed[0] >= _FLATTEST else _flat_cuts(categories[:, item])

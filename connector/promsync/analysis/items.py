@@ -171,8 +171,8 @@ def _correlate(found: ScaleFindings, items: list[ItemFindings], sets: list[Matri
 
 def _judge(item: ItemFindings, found: ScaleFindings, place: int, cutoffs: Cutoffs) -> None:
     slope, steps = (found.fit.discrimination[place], found.fit.thresholds[place]) if found.fit else (None, None)
-    if slope is not None and slope > irt.HIGHEST_DISCRIMINATION:
-        item.notes.append("Its discrimination is too high to estimate, as when it nearly repeats another item.")
+    if slope is not None and abs(slope) > irt.HIGHEST_DISCRIMINATION:
+        item.notes.append("Its discrimination is too steep to estimate, as when it nearly repeats another item.")
     elif slope is not None and slope < irt.LOWEST_DISCRIMINATION:
         item.discrimination = slope
         item.notes.append("It does not rise with the trait, so it has no thresholds.")

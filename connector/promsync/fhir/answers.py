@@ -42,6 +42,9 @@ class AnswerReader:
         self._blank = [BLANK] * len(plan.items)
         self._known = {item["linkId"] for item in walk_items(plan.questionnaire)}
         self._near = {_loosely(item.link_id): item.link_id for item in plan.items}
+        # These may stand once under each answer of a multiple choice. Where no score reads them, the first will do.
+        multiple = (item for item in walk_items(plan.questionnaire) if item.get("repeats"))
+        self._asides = {below["linkId"] for item in multiple for below in walk_items(item)}
         self._follows_author = any(rule.expression for rule in plan.rules)
         # A form has few distinct answered items. Each is checked once, and then known by its JSON.
         self._checked: dict[bytes, Found] = {}
@@ -63,6 +66,8 @@ class AnswerReader:
 
     def _join(self, slot: int, earlier: Answer, later: Answer, reading: _Reading) -> Answer:
         item = self._plan.items[slot]
+        if item.link_id in self._asides and slot not in self._plan.counted and not item.repeats:
+            return earlier
         try:
             return parse.several(item, [*(earlier.parts or (earlier,)), later])
         except InvalidResponseError as error:

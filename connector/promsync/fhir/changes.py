@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from promsync.exchange import Action
 from promsync.fhir.client import token
-from promsync.fhir.identity import IDENTIFIER_SYSTEM, JOB_TAG_SYSTEM, identifier_of
+from promsync.fhir.identity import IDENTIFIER_SYSTEM, JOB_TAG_SYSTEM, identifier_of, job_codes
 from promsync.fhir.resources import retracted
 from promsync.fhir.stored import Stored, local
 from promsync.instruments.extensions import Json
@@ -37,7 +37,7 @@ def plan_changes(wanted: list[Json], held: list[Json], server: Stored, base: str
         # One edit amends the whole set, so that no reader finds it half corrected.
         was_settled = any(old and old.get("status") in (*_SETTLED, _VOID) for old in kept)
         differing = [(_amended(new) if was_settled else new, old) for new, old in pairs]
-    elif pairs and (panel := pairs[0][1]) and any(is_another_jobs(panel, t) for t in _tags(pairs[0][0])):
+    elif pairs and (panel := pairs[0][1]) and job_codes(panel) - job_codes(pairs[0][0]):
         # A panel belongs to the job that last met its response, which must be able to find it again.
         differing.append(({**pairs[0][0], "status": panel["status"]}, panel))
     entries[:0] = [_entry(new, old, server, base) for new, old in differing]
@@ -56,11 +56,6 @@ def as_transaction(resources: list[Json]) -> Json:
     places = {f"{resource['resourceType']}/{resource['id']}": f"urn:uuid:{resource['id']}" for resource in resources}
     entries = [_conditional_put(_map_references(r, lambda target: places.get(target, target))) for r in resources]
     return {"resourceType": "Bundle", "type": "transaction", "entry": entries}
-
-
-def is_another_jobs(resource: Json, job_tag: Json) -> bool:
-    jobs = {tag.get("code") for tag in _tags(resource) if tag.get("system") == JOB_TAG_SYSTEM}
-    return bool(jobs) and job_tag["code"] not in jobs
 
 
 def _tags(resource: Json) -> list[Json]:

@@ -36,3 +36,7 @@ def identifier_of(resource: Json) -> str | None:
 def job_tag(source_id: str, job: str) -> Json:
     """Lets a job find its own panels again when its state file is lost."""
     return {"system": JOB_TAG_SYSTEM, "code": short_hash(f"{source_id}\x1f{job}")}
+
+
+def job_codes(resource: Json) -> set[str]:
+    return {tag.get("code") for tag in resource.get("meta", {}).get("tag", ()) if tag.get("system") == JOB_TAG_SYSTEM}

@@ -8,7 +8,7 @@ import orjson
 
 from promsync.errors import InvalidResponseError
 from promsync.exchange import Delivery, Parcel
-from promsync.fhir.identity import job_tag
+from promsync.fhir.identity import job_codes, job_tag
 from promsync.fhir.links import by_identifier, own_links, record_subject
 from promsync.fhir.resources import ResourceBuilder, ResourceOptions, provenance
 from promsync.instruments.extensions import Json
@@ -23,6 +23,8 @@ class Origin:
     """Where responses come from, as a sink needs to know it."""
 
     job: str
+    siblings: Collection[str]
+    """The config's other jobs."""
     source_id: Callable[[], str]
     """Known only once the source is open."""
     on_server: bool
@@ -34,6 +36,9 @@ class Origin:
     @property
     def tag(self) -> Json:
         return job_tag(self.source_id(), self.job)
+
+    def is_a_siblings(self, resource: Json) -> bool:
+        return any(job_tag(self.source_id(), job)["code"] in job_codes(resource) for job in self.siblings)
 
 
 class Packer:

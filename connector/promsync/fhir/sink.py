@@ -8,7 +8,7 @@ from functools import partial
 
 from promsync.errors import ServerError
 from promsync.exchange import Action, Delivery, Parcel, Receipt
-from promsync.fhir.changes import is_another_jobs, moves_patient, plan_changes
+from promsync.fhir.changes import moves_patient, plan_changes
 from promsync.fhir.client import FhirClient, escape, token
 from promsync.fhir.identity import PANEL, identifier_of
 from promsync.fhir.packing import Origin, Packer
@@ -91,11 +91,11 @@ class FhirSink:
     def prepare(self, deliveries: Sequence[Delivery]) -> list[Parcel]:
         return self._packer.pack(deliveries)
 
-    def recognises(self, deliveries: Sequence[Delivery]) -> bool:
-        """Does it hold one of these already, for the same patient?"""
+    def same_patients(self, deliveries: Sequence[Delivery]) -> list[bool]:
+        """For each of these that it holds already, whether it holds it for the same patient."""
         wanted = {parcel.delivery.key: parcel.payload for parcel in self.prepare(deliveries) if parcel.payload}
         stored = self.stored.find(dict.fromkeys(wanted, ()), ())
-        return any(not moves_patient(wanted[key], held, self.client.base) for key, held in stored.items())
+        return [not moves_patient(wanted[key], held, self.client.base) for key, held in stored.items()]
 
     def write(self, parcels: Sequence[Parcel], dry_run: bool) -> Iterator[Receipt]:
         stored = self.stored.find({p.delivery.key: self._possible(p) for p in parcels}, self.kinds)
@@ -103,7 +103,7 @@ class FhirSink:
         size = 0
         for parcel in parcels:
             held = stored.get(parcel.delivery.key, [])
-            if parcel.delivery.response is None and any(is_another_jobs(r, self._origin.tag) for r in held):
+            if parcel.delivery.response is None and any(self._origin.is_a_siblings(resource) for resource in held):
                 held = []  # It left this job for another, as a record that changes its data access group does.
             action, entries = plan_changes(self._packer.resources(parcel), held, self.stored, self.client.base)
             if dry_run or not entries:
@@ -155,7 +155,7 @@ class FhirSink:
         if self._doubtful > _MAX_DOUBTFUL:
             raise error
         if change.action == "updated" and (
-            not doubtful or moves_patient(change.parcel.payload, change.held, self.client.base)
+            error.status not in (403, 500) or moves_patient(change.parcel.payload, change.held, self.client.base)
         ):
             # The old scores are now wrong, and may be on the wrong patient. Better none than those.
             _, entries = plan_changes([], change.held, self.stored, self.client.base)

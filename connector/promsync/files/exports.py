@@ -1,5 +1,6 @@
 """The responses in a REDCap export on disk."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import cache
@@ -18,6 +19,8 @@ from promsync.redcap.mapping import Mapping
 from promsync.redcap.rows import EVENT, INSTANCE, ExportReader, RowOptions, patient_of
 from promsync.scoring.answers import match_code
 from promsync.scoring.values import Response
+
+log = logging.getLogger(__name__)
 
 
 class Export:
@@ -119,4 +122,10 @@ class Export:
         fields = [self._dictionary.fields.get(e.field) for m in self._columns.mappings for e in m.items]
         choices = {self._header.index(f.name): f.choices for f in fields if f and f.choices and f.name in self._header}
         given = {(column, cells[column]) for _, cells, fault in self._table.rows() if not fault for column in choices}
-        return not any(match_code(t, choices[c]) and not match_code(t, choices[c].values()) for c, t in given)
+        kinds = {(bool(match_code(t, choices[c])), bool(match_code(t, choices[c].values()))) for c, t in given}
+        if kinds - {(False, False)} == {(True, True)} and any(k != v for c in choices.values() for k, v in c.items()):
+            log.warning(
+                "%s could hold codes or labels, and was read as labels; export the form's status too, which tells",
+                self._table.path,
+            )
+        return (True, False) not in kinds

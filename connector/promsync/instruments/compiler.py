@@ -12,7 +12,7 @@ from promsync.instruments import scales
 from promsync.instruments.annotations import read_cautions, read_measurements
 from promsync.instruments.extensions import Json
 from promsync.instruments.options import option_from, read_options
-from promsync.instruments.order import order_steps
+from promsync.instruments.order import order_steps, without_later_scores
 from promsync.instruments.plan import Condition, Expression, Gate, Item, Listing, Node, Plan, Rule
 
 _NUMERIC = ("integer", "decimal")
@@ -61,8 +61,8 @@ class _Compiler:
             raise InputError("has a modifierExtension, which may change its meaning; it cannot be scored safely")
         self.sources = {source["linkId"]: source for source in sources}
         self.parents = {child["linkId"]: s for s in (questionnaire, *sources) for child in s.get("item", ())}
-        # A slot holds one answer, so it cannot stand for the several instances of an item below a repeating one.
-        self.repeated = {item["linkId"] for source in sources if source.get("repeats") for item in ext.walk(source)}
+        # A slot holds one answer, so it cannot stand for the several instances of a repeating group.
+        self.repeated = {i["linkId"] for s in sources if s.get("repeats") and s["type"] == "group" for i in ext.walk(s)}
         asked = [s for s in sources if s["type"] not in ("group", "display") and s["linkId"] not in self.repeated]
         self.scores = [source for source in asked if _is_score(source)]
         ordered = [source for source in asked if not _is_score(source)] + self.scores
@@ -86,7 +86,7 @@ class _Compiler:
                 self._rule(source["linkId"], ())
         if self.problems:
             raise InputError("\n".join(dict.fromkeys(self.problems)))
-        rules = tuple(self.rules[source["linkId"]] for source in self.scores)
+        rules = without_later_scores(gates, [self.rules[source["linkId"]] for source in self.scores], self.items)
         self._check_names(rules, listings)
         questionnaire = self.questionnaire
         name = slug(questionnaire.get("id") or fallback_name)
@@ -223,17 +223,18 @@ class _Compiler:
     def _reads(self, expression: Expression, own: Collection[int]) -> tuple[int, ...]:
         from promsync.instruments.reach import items_read
 
-        read = items_read(expression, self.questionnaire)
+        read = items_read(expression, self.questionnaire, self.repeated)
         if repeating := [name for name in self.sources if name in read and name in self.repeated]:
             raise InputError(
-                f"its expression reads {repeating[0]}, which is in a repeating group or question and cannot be "
-                "evaluated here; name the items that it is to read"
+                f"its expression reads {repeating[0]}, which is in a repeating group and cannot be evaluated here; "
+                "name the items that it is to read"
             )
         items = [item for name, item in self.items.items() if name in read]
         swept = [item for item in items if item.link_id not in expression.names and item.slot not in own]
         # A comment that a wide path happens to pass is no part of a score.
-        scorable = [item for item in swept if item.options or item.type not in ("string", "text")]
-        return tuple(item.slot for item in items if item.link_id in expression.names or item in (scorable or swept))
+        comments = {item for item in self.questions if item.type in ("string", "text") and not item.options}
+        kept = set(swept) - comments or set(swept)
+        return tuple(item.slot for item in items if item.link_id in expression.names or item in kept)
 
     def _needed(self, gates: list[Gate], rules: tuple[Rule, ...]) -> frozenset[int]:
         used = {slot for rule in rules for slot in rule.reads} | {rule.item.slot for rule in rules}

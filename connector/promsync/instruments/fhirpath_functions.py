@@ -108,11 +108,9 @@ def _single(_: Json, nodes: Nodes) -> Nodes:
 def _distinct(_: Json, *collections: Nodes) -> Nodes:
     """fhirpathpy's own loses each element's type, after which `.value` silently finds nothing."""
     kept: Nodes = []
-    values: Nodes = []
     for node in (node for collection in collections for node in collection):
-        if (value := _settled(get_data(node))) not in values:
+        if get_data(node) not in unwrap(kept):
             kept.append(node)
-            values.append(value)
     return kept
 
 

@@ -1,6 +1,7 @@
 """The order in which gates and rules run: each after whatever it reads."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from promsync.errors import InputError
@@ -9,20 +10,23 @@ from promsync.instruments.plan import Gate, Item, Rule
 Step = Gate | Rule
 
 
+def without_later_scores(gates: Sequence[Gate], rules: Sequence[Rule], items: Mapping[str, Item]) -> tuple[Rule, ...]:
+    """A wide path may pass scores that are built on its own result. It does not read those."""
+    after = _by_name(gates, rules, items)
+
+    def narrowed(rule: Rule) -> Rule:
+        later = {step.item.slot for step in _waiting_for(rule, after) if isinstance(step, Rule)}
+        return replace(rule, reads=tuple(slot for slot in rule.reads if slot not in later))
+
+    return tuple(narrowed(rule) if rule.expression else rule for rule in rules)
+
+
 def order_steps(gates: Sequence[Gate], rules: Sequence[Rule], items: Mapping[str, Item]) -> tuple[Step, ...]:
-    steps: list[Step] = [*gates, *rules]
-    writers: dict[int, list[Step]] = {rule.item.slot: [rule] for rule in rules}
-    for gate in gates:
-        for slot in gate.slots:
-            writers.setdefault(slot, []).append(gate)
-    after = {step: [writer for slot in _named(step, items) for writer in writers.get(slot, ())] for step in steps}
-    for rule in rules:
-        after[rule] += writers[rule.item.slot][1:]
-    _sorted(after)
-    # A wide path may pass scores that are built on its own. Those go without it; it waits for all the rest.
-    with_expression = [step for step in reversed(steps) if step.expression]
-    wishes = [(step, [w for slot in step.reads for w in writers.get(slot, ())]) for step in with_expression]
-    for step, earlier in [*wishes, *((step, gates) for step in with_expression)]:
+    after, writers = _by_name(gates, rules, items), _writers(gates, rules)
+    # Paths may seem to read each other's results. The narrower one is then the likelier to be right.
+    by_path = sorted((step for step in reversed(after) if step.expression), key=lambda step: len(step.reads))
+    wishes = [(step, [writer for slot in step.reads for writer in writers.get(slot, ())]) for step in by_path]
+    for step, earlier in [*wishes, *((rule, gates) for rule in rules if rule.expression)]:
         if missing := [other for other in earlier if other not in after[step]]:
             waiting = _waiting_for(step, after)
             after[step] += [other for other in missing if other not in waiting]
@@ -37,6 +41,24 @@ def read_too_early(steps: Sequence[Step]) -> set[int]:
         early |= read.intersection(step.slots if isinstance(step, Gate) else ())
         read.update(step.reads)
     return early
+
+
+def _writers(gates: Sequence[Gate], rules: Sequence[Rule]) -> dict[int, list[Step]]:
+    writers: dict[int, list[Step]] = {rule.item.slot: [rule] for rule in rules}
+    for gate in gates:
+        for slot in gate.slots:
+            writers.setdefault(slot, []).append(gate)
+    return writers
+
+
+def _by_name(gates: Sequence[Gate], rules: Sequence[Rule], items: Mapping[str, Item]) -> dict[Step, list[Step]]:
+    """What each step must wait for, since it names it."""
+    steps: list[Step] = [*gates, *rules]
+    writers = _writers(gates, rules)
+    after = {step: [writer for slot in _named(step, items) for writer in writers.get(slot, ())] for step in steps}
+    for rule in rules:
+        after[rule] += writers[rule.item.slot][1:]
+    return after
 
 
 def _named(step: Step, items: Mapping[str, Item]) -> list[int]:

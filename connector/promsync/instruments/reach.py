@@ -3,7 +3,7 @@
 That settles the order of chained scores, and which unanswered items to warn of. In doubt, an item counts as read.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -33,14 +33,15 @@ _NOWHERE: Places = frozenset()
 _ROOT = frozenset({_Place("")})
 
 
-def items_read(expression: Expression, questionnaire: Json) -> set[str]:
-    reach = _Reach(questionnaire)
+def items_read(expression: Expression, questionnaire: Json, repeated: Collection[str]) -> set[str]:
+    reach = _Reach(questionnaire, repeated)
     reach.use(reach.follow_expression(expression))
     return reach.read
 
 
 class _Reach:
-    def __init__(self, questionnaire: Json) -> None:
+    def __init__(self, questionnaire: Json, repeated: Collection[str]) -> None:
+        self._repeated = repeated
         self._sources = {"": questionnaire} | {item["linkId"]: item for item in walk(questionnaire)}
         self._contained = questionnaire.get("contained", [])
         self._followed: dict[Expression, Places] = {}
@@ -55,9 +56,10 @@ class _Reach:
         return self._followed[expression]
 
     def use(self, places: Places) -> Places:
-        """Their content goes into the result. An item is there only if something in it is answered."""
+        """Their content goes into the result. A group is there only if something in it is answered."""
         for place in places - _ROOT:
-            below = () if place.is_answer else walk(self._sources[place.link_id])
+            source = self._sources[place.link_id]
+            below = walk(source) if source["type"] == "group" else ()
             self.read.update([place.link_id, *(item["linkId"] for item in below)])
         return _NOWHERE
 
@@ -127,7 +129,7 @@ class _Reach:
         return self.use(given | (self._weighted(focus) if name in ("weight", "ordinal", "extension") else focus))
 
     def _children(self, places: Places) -> Places:
-        return self._member("item", places) | self._member("answer", places)
+        return _union(self._member(name, places) for name in ("item", "answer", "value"))
 
     def _passing(self, test: Json, focus: Places, scope: dict[str, Places]) -> Places:
         if test["type"] == "AndExpression":
@@ -159,6 +161,8 @@ class _Reach:
 
     def _has_weights(self, place: _Place) -> bool:
         source = self._sources[place.link_id]
+        if place.link_id in self._repeated and "choice" in source["type"]:
+            return True  # Its answers are never looked at, so a weight on one would be missed.
         options = read_options(source, self._contained) if source["type"] != "boolean" else ()
         return any(option.weight is not None for option in options) or ("answerValueSet" in source and not options)
 
@@ -170,7 +174,7 @@ def _union(sets: Iterable[Places]) -> Places:
 def _is_static(test: Json) -> bool:
     nodes = list(nodes_of(test))
     names = {name_of(node) for node in nodes if node["type"] in ("MemberInvocation", "Functn")}
-    varies = any(node["type"] in ("ExternalConstant", "ThisInvocation", "IndexInvocation") for node in nodes)
+    varies = any(node["type"] in ("ExternalConstant", "IndexInvocation") for node in nodes)
     return not varies and not names.isdisjoint(("linkId", "text", "definition")) and names <= set(_STATIC.split())
 
 

@@ -65,7 +65,7 @@ def build_job(
                 assert isinstance(source, RedcapSource)
                 sinks.append(RedcapSink(source))
                 continue
-            origin = _origin(job, name, source, settings)
+            origin = _origin(config, name, source, settings)
             options = ResourceOptions(settings.layout, job.measurements, settings.provenance, validate)
             if settings.type == "file":
                 label = (
@@ -157,11 +157,12 @@ def _source(job: JobConfig, name: str, mappings: Sequence[Mapping], stop: thread
     return FileSource(settings.path, mappings, options, settings.id or f"file:{name}")
 
 
-def _origin(job: JobConfig, name: str, source: Source, sink: FhirSinkConfig | FileSinkConfig) -> Origin:
+def _origin(config: Config, name: str, source: Source, sink: FhirSinkConfig | FileSinkConfig) -> Origin:
+    job, siblings = config.jobs[name], config.jobs.keys() - {name}
     home = job.source.url.rstrip("/") if job.source.type == "fhir" else None
     at_home = home and sink.type == "fhir" and (sink.same_ids or address(sink.url) == address(home))
     system = job.patient.system if job.patient else None
-    return Origin(name, lambda: source.id, home is not None, None if at_home else home, system)
+    return Origin(name, siblings, lambda: source.id, home is not None, None if at_home else home, system)
 
 
 def _settings(job: JobConfig, mappings: Sequence[Mapping], sinks: Sequence[Sink]) -> str:

@@ -10,13 +10,14 @@ from promsync.sync.protocols import Sink, Source
 
 
 def refuse_anothers_id(source: Source, sink: Sink) -> None:
-    """For a job with no state: what a server has under its id is its own, if any of it is on the same patient."""
+    """For a job with no state: what a server has under its id is its own, if most of it is on the same patients."""
     if not isinstance(sink, FhirSink) or not next(sink.inventory(), None):
         return
-    for batch in source.read(None, []):
-        if sink.recognises([Delivery.of(response_key(source.id, response), response) for response in batch.responses]):
-            return
+    batches = ([Delivery.of(response_key(source.id, r), r) for r in batch.responses] for batch in source.read(None, []))
+    same = next(filter(None, map(sink.same_patients, batches)), [])
+    if same.count(True) > same.count(False):
+        return
     raise InputError(
-        f"{sink.client.who} has scores from a source called {source.id}, and none matches this file. If they are "
+        f"{sink.client.who} has scores from a source called {source.id}, which do not match this file. If they are "
         f"another job's, give this source an `id` of its own. If they are this job's, set id = \"{source.id}\""
     )

@@ -79,10 +79,10 @@ def patient_of(values: Collection[str], field: str) -> tuple[str, str]:
 
 
 def _event_name(labels: Callable[[], Collection[str]], text: str) -> str:
-    """Labels that begin alike keep their whole length, since a file does not show how REDCap told them apart."""
+    """Of labels that begin alike, the first gets the short name. A file does not show what REDCap calls the rest."""
     name, whole = _from_label(text, 18), _from_label(text)
-    rivals = (other for other in (labels() if name != whole else ()) if _from_label(other) != whole)
-    return whole if any(_from_label(other, 18) == name for other in rivals) else name
+    alike = [_from_label(other) for other in (labels() if name != whole else ()) if _from_label(other, 18) == name]
+    return name if min([whole, *alike], key=lambda each: (len(each), each)) == whole else whole
 
 
 def _from_label(text: str, length: int | None = None) -> str:
