@@ -127,6 +127,16 @@ def test_odd_codes_and_odd_logic_are_not_guessed(tmp_path):
     assert [line["scores"]["total"] for line in score(export, "-i", tmp_path / "own.toml")] == [5, None]
 
 
+def test_limits_bind_only_a_number_that_is_scored(tmp_path):
+    limited = {VALIDATION: "integer", "text_validation_min": "18", "text_validation_max": "90"}
+    item = field("a", "f", "radio", "0, No | 1, Yes", branching_logic="[age] > 20")
+    dictionary = dictionary_of(tmp_path, field("age", "f", **limited), field("n", "f", **limited), item)
+    convert(tmp_path, dictionary, form="f", scales={"total": {"members": ["a", "n"]}})
+    rows = [{"record_id": n, "age": 93, "a": 1, "n": n, "f_complete": 2} for n in (20, 93)]
+    lines = score(write_csv(tmp_path / "e.csv", rows), "-i", tmp_path / "own.toml", expect=1)
+    assert [line.get("scores") for line in lines] == [{"total": 21}, None]
+
+
 def test_a_reversal_is_not_forgotten_in_the_total(tmp_path):
     dictionary = dictionary_of(tmp_path, *(field(name, "f", "radio", "0, No | 1, Yes") for name in "ab"))
     scales = {"part": {"members": ["a"], "reversed": ["a"]}, "total": {"members": ["a..b"]}}

@@ -7,7 +7,8 @@ import pytest
 from promsync.instruments.extensions import SCALE, find, walk
 from tests.support import reference
 from tests.support.cli import EXAMPLES, ROOT, Site, fhir_server, run, score, write
-from tests.support.data import BASE, coded, extent, live, response
+from tests.support.data import BASE, coded, extent, live, response, write_csv
+from tests.support.redcap import field
 
 
 def shipped(name):
@@ -87,6 +88,33 @@ def test_only_full_wording_lifts_the_notice(tmp_path, heading):
     partial = worded(tmp_path, heading + BASQID_WORDING.replace("q14,Énoncé fictif q14\n", ""))
     assert "not yet fit to give to a patient" in partial.out
     assert "leaves out q14" in partial.err
+
+
+def test_the_notice_follows_the_questions_that_are_asked(tmp_path):
+    def export(count, dropped):
+        write(tmp_path / "w.csv", "".join(f"extent_{n},Sentence {n}\n" for n in range(1, 6) if n in count))
+        items = {f"reason_{n}": False for n in range(1, 24)} | {f"extent_{n}": False for n in dropped}
+        mapping = {"instrument": "voils", "items": items, "overlay": {"wording": "w.csv"}}
+        return run("instruments", "to-redcap", write(tmp_path / "m.toml", mapping)).out
+
+    assert "not yet fit" in export((2, 3, 5), ())
+    assert "not yet fit" not in export((2, 3, 5), (1, 4)) + export(range(6), ())
+
+
+@pytest.mark.parametrize("kind", ["dictionary", "table"])
+def test_wording_cannot_hide_options_that_are_stored_in_reverse(tmp_path, kind):
+    turned = "1, Strongly agree | 2, Agree | 3, Neutral | 4, Disagree | 5, Strongly disagree"
+    rows = [field("record_id", "voils"), field("voils_extent_3", "voils", "radio", turned)]
+    write_csv(tmp_path / "w.csv", rows if kind == "dictionary" else [{"item": "extent_3:1", "text": "Strongly agree"}])
+    mapping = write(tmp_path / "m.toml", {"instrument": "voils", "overlay": {"wording": "w.csv"}})
+    assert 'stores "Strongly agree" as 1' in run("instruments", "show", mapping, expect=2).err
+
+
+def test_two_forms_are_not_published_under_one_version(fhir_site, fhir):
+    write(fhir_site.folder / "fr.toml", {"instrument": "voils", "overlay": {"language": "fr"}})
+    fhir_site.top = {"jobs": {"french": fhir_site.job | {"instruments": ["fr.toml"]}}}
+    assert "overlay.version" in fhir_site.run("instruments", "publish", expect=2).err
+    assert fhir.requests == []
 
 
 def test_wording_columns_are_found_by_their_content_and_their_header(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.cli import COMMAND, EXAMPLES, MRN_SYSTEM, Site, run, write
 from tests.support.data import enrol, extent, live, read_csv, response, voils, write_csv
-from tests.support.redcap import TOKEN
+from tests.support.redcap import TOKEN, field
 
 
 @pytest.mark.parametrize(
@@ -184,3 +184,9 @@ def test_the_demo_syncs_all_five_and_can_be_run_again(tmp_path, monkeypatch):
     # Record 1 has the categories 9, 8, 22/3 and 6.
     assert rows[0]["total"] == "7.58"
     assert "is not empty" in run("demo", EXAMPLES, expect=2).err
+
+
+def test_check_warns_of_a_date_that_no_instance_has(site, redcap):
+    redcap.fields["seen"], redcap.repeating = field("seen", "enrolment"), {("", "voils")}
+    site.job["instruments"] = [str(write(site.folder / "m.toml", {"instrument": "voils", "date": "seen"}))]
+    assert "seen is on enrolment" in site.run("check").out

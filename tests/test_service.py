@@ -157,6 +157,16 @@ def test_extract_scores_and_stores_nothing(site, fhir):
         )
 
 
+@pytest.mark.parametrize(("overlay", "status"), [({}, 200), ({"scales": {"extent": {"reversed": []}}}, 422)])
+def test_extract_knows_every_jobs_aliases_and_does_not_choose_between_rules(site, overlay, status):
+    write(site.folder / "m.toml", {"instrument": "voils", "aliases": ["Questionnaire/7"], "overlay": overlay})
+    site.top = {"jobs": {"ward": site.job | {"instruments": ["m.toml"]}}}
+    with site.serving() as url:
+        given = response("voils", extent(4), questionnaire="Questionnaire/7")
+        reply = requests.post(f"{url}/fhir/QuestionnaireResponse/$extract", json=given)
+    assert (reply.status_code, "different rules" in reply.text) == (status, status == 422)
+
+
 def test_a_large_body_is_refused_before_it_is_sent(site):
     with site.serving() as url, socket.create_connection(("127.0.0.1", urlsplit(url).port), timeout=30) as connection:
         connection.sendall(

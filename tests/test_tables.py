@@ -255,6 +255,13 @@ def test_day_and_month_are_never_guessed(tmp_path):
     assert score(small(tmp_path, {"voils_date": "01/02/2026"}, {"voils_date": "13/02/2026"}))[0]["date"] == "2026-02-01"
 
 
+def test_a_two_digit_year_between_dashes_could_stand_at_either_end(tmp_path):
+    path = small(tmp_path, {"voils_date": "26-03-02"})
+    assert "--date-order" in score(path, expect=1)[0]["error"]
+    assert [score(path, "--date-order", order)[0]["date"] for order in ("ymd", "dmy")] == ["2026-03-02", "2002-03-26"]
+    assert score(small(tmp_path, {"voils_date": "25/03/26"}))[0]["date"] == "2026-03-25"
+
+
 def test_an_uncertain_code_page_matters_only_where_it_could_change_an_id(tmp_path):
     text = small(tmp_path, {"note": "Пациент чувствует себя хорошо"}, {"record_id": "Иванов"}).read_text("utf-8")
     path = saved(tmp_path, text.encode("cp1251"))

@@ -7,7 +7,7 @@ from typing import Literal
 
 from promsync.errors import InvalidResponseError
 
-DateOrder = Literal["dmy", "mdy"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {spelling: number for number, name in enumerate(_NAMES.split(), 1) for spelling in (name, name[:3], name[:4])}
@@ -60,7 +60,8 @@ def evident_order(texts: Iterable[str]) -> DateOrder | None:
     proven: set[DateOrder] = set()
     for text in texts:
         if match := _YEAR_LAST.match(text.strip()):
-            if int(match[1]) > 12:
+            # With dashes, 26-03-02 is as likely to start with the year.
+            if int(match[1]) > 12 and (len(match[3]) == 4 or "-" not in match[0]):
                 proven.add("dmy")
             if int(match[2]) > 12:
                 proven.add("mdy")
@@ -89,8 +90,11 @@ def _day(text: str, order: Callable[[], DateOrder | None] | None) -> date:
     known = order() if order else None
     if known is None:
         raise InvalidResponseError(
-            "could be day-first or month-first; say which with --date-order dmy or mdy (date_order in a job)"
+            "could be day-first, month-first or year-first; "
+            "say which with --date-order dmy, mdy or ymd (date_order in a job)"
         )
+    if known == "ymd":
+        return date(datetime.strptime(first, "%y").year, two, int(third))
     return date(year, two, one) if known == "dmy" else date(year, one, two)
 
 

@@ -168,8 +168,11 @@ def publish(
                     )
     if not targets:
         raise InputError(f'{config} has no sink of type "fhir"; add one, or give --url')
-    for server, key, folder, chosen in targets:
-        plans = [catalog.load(name, folder, base).plan for name in chosen]
+    loaded = [
+        (server, key, [catalog.load(n, folder, base).plan for n in chosen]) for server, key, folder, chosen in targets
+    ]
+    publishing.refuse_rivals((server.url, plan) for server, _, plans in loaded for plan in plans)
+    for server, key, plans in loaded:
         for plan in plans:
             _warn_if_unworded(plan.questionnaire)
         client = fhir_client(server, key, threading.Event(), "system/Questionnaire.crus system/CodeSystem.crus")

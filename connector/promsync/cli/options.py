@@ -29,6 +29,7 @@ class LogFormat(StrEnum):
 class DateOrder(StrEnum):
     dmy = "dmy"
     mdy = "mdy"
+    ymd = "ymd"
 
 
 DEFAULT_CONFIG = Path("promsync.toml")

@@ -4,7 +4,6 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 from zoneinfo import ZoneInfo
 
 from promsync.cli.logs import log
@@ -19,8 +18,6 @@ from promsync.redcap.dictionary import Dictionary
 from promsync.redcap.mapping import Mapping
 from promsync.scoring.engine import score
 from promsync.scoring.values import Response, Result
-
-_ORDERS: dict[DateOrder | None, Literal["dmy", "mdy"]] = {DateOrder.dmy: "dmy", DateOrder.mdy: "mdy"}
 
 
 def choose_instruments(
@@ -63,7 +60,7 @@ def read_options(
         encoding=encoding,
         sheet=sheet,
         record_id=record_id,
-        date_order=_ORDERS.get(date_order),
+        date_order=date_order.value if date_order else None,
         zone=zone,
         missing_codes=[code.strip() for code in missing_codes.split(",") if code.strip()],
         also_score=("unverified", "incomplete", ANY_STATUS) if include_incomplete else (),

@@ -13,6 +13,7 @@ from promsync.fhir.links import by_identifier, own_links, record_subject
 from promsync.fhir.resources import ResourceBuilder, ResourceOptions, provenance
 from promsync.instruments.extensions import Json
 from promsync.scoring.values import Response
+from promsync.transport import address
 
 FindPatients = Callable[[str, Collection[str]], dict[str, Json | str]]
 """Given a system and values: for each value a reference, or why there is none."""
@@ -32,6 +33,8 @@ class Origin:
     home: str | None
     """That server, unless its ids also hold in the sink."""
     patient_system: str | None
+    sink_address: str | None
+    """Given for a server at which the ids of another server would mean someone else."""
 
     @property
     def tag(self) -> Json:
@@ -93,7 +96,8 @@ class Packer:
 
     def _links(self, response: Response, patients: dict[str, Json | str]) -> Json:
         origin = self._origin
-        links = own_links(response, origin.home, cite=origin.on_server)
+        is_foreign = response.home and origin.sink_address not in (None, address(response.home))
+        links = own_links(response, response.home if is_foreign else origin.home, cite=origin.on_server)
         if origin.patient_system:
             patient = response.patient_problem or patients[response.patient_id]
             if isinstance(patient, str):
@@ -102,7 +106,19 @@ class Packer:
             return {**(links if origin.on_server else {}), "subject": patient}
         if response.resource is None and not self._needs_subject:
             return {"subject": record_subject(origin.source_id(), response.record)}
+        if self._needs_subject:
+            if _is_placeholder(links.get("subject")):
+                raise InvalidResponseError(
+                    "its subject is known only within its Bundle; set patient.system to look it up"
+                )
+            links = {name: link for name, link in links.items() if not _is_placeholder(link)}
         if self._needs_subject and "subject" not in links:
             remedy = "give it one" if response.resource else "add a [patient] table to the job"
             raise InvalidResponseError(f"it has no subject, so its patient is not known; {remedy}")
         return links
+
+
+def _is_placeholder(link: Json | list[Json] | None) -> bool:
+    return any(
+        each.get("reference", "").startswith("urn:") for each in (link if isinstance(link, list) else [link or {}])
+    )

@@ -1,6 +1,6 @@
 """Put Questionnaires and the score CodeSystem on a server. Doing it again changes nothing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from uuid import NAMESPACE_URL, uuid5
 
 from promsync.errors import InputError, ServerError
@@ -9,6 +9,7 @@ from promsync.fhir.codes import code_system, score_system
 from promsync.instruments.calculated import with_expressions
 from promsync.instruments.extensions import Json
 from promsync.instruments.plan import Plan
+from promsync.transport import address
 
 
 def publish(client: FhirClient, plans: Sequence[Plan], base: str) -> Iterator[tuple[str, str]]:
@@ -20,6 +21,14 @@ def publish(client: FhirClient, plans: Sequence[Plan], base: str) -> Iterator[tu
         yield plan.canonical or "", _put(client, with_expressions(plan), held)
     held = _find(client, "CodeSystem", score_system(base), None)
     yield score_system(base), _put(client, code_system(plans, base, (held or {}).get("concept", ())), held)
+
+
+def refuse_rivals(planned: Iterable[tuple[str, Plan]]) -> None:
+    """Takes each server's URL with a plan that is to go there."""
+    forms: dict[tuple[str, str | None], Json] = {}
+    for url, plan in planned:
+        if forms.setdefault((address(url), plan.canonical), plan.questionnaire) != plan.questionnaire:
+            raise InputError(f"two different forms would both be {plan.canonical}; give each its own overlay.version")
 
 
 def _our_id(url: str, version: str | None) -> str:

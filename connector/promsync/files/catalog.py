@@ -83,9 +83,10 @@ def assemble(file: MappingFile, folder: Path, where: str, base: str = BASE) -> M
     if changed:
         plan = compile_plan(with_expressions(plan), name, base)
     if file.overlay.wording:
-        wording = read_wording(folder / file.overlay.wording, build_mapping(file, plan, where), file.overlay.encoding)
+        mapping = build_mapping(file, plan, where)
+        wording = read_wording(folder / file.overlay.wording, mapping, file.overlay.encoding)
         with _naming(str(folder / file.overlay.wording)):
-            unworded = overlay.apply_wording(plan.questionnaire, plan, wording)
+            unworded = overlay.apply_wording(plan.questionnaire, mapping.plan, wording)
         if not unworded:
             overlay.drop_notice(plan.questionnaire)
         elif overlay.lacks_wording(plan.questionnaire):

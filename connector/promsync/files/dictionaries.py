@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from promsync.errors import InputError
@@ -12,6 +13,7 @@ from promsync.files.tables import Table, open_file, open_table
 from promsync.instruments.extensions import walk
 from promsync.instruments.overlay import TITLE_KEY
 from promsync.redcap.dictionary import COLUMNS, Dictionary, column_name
+from promsync.redcap.fit import contradiction
 from promsync.redcap.mapping import Mapping
 from promsync.scoring.answers import fold, option_by_code
 
@@ -36,6 +38,17 @@ def dictionary_csv(rows: Iterable[dict[str, str]]) -> str:
 
 def read_wording(path: Path, mapping: Mapping, encoding: str | None) -> dict[str, str]:
     """From a table of linkIds and text, or from the labels in the site's own dictionary."""
+    wording = _wording(path, mapping, encoding)
+    # Once these labels replace ours, nothing could show any more that the options are stored in reverse.
+    for entry in mapping.items:
+        keys = {option.code: f"{entry.item.link_id}:{option.code}" for option in entry.item.options}
+        labels = {code: wording[key] for code, key in keys.items() if key in wording}
+        if problem := contradiction(replace(entry, codes=None), labels):
+            raise InputError(f"{path}: {problem}")
+    return wording
+
+
+def _wording(path: Path, mapping: Mapping, encoding: str | None) -> dict[str, str]:
     file = open_file(path, encoding, limits.DOCUMENT_BYTES)
     link_ids = {fold(item["linkId"]): item["linkId"] for item in walk(mapping.plan.questionnaire)} | {
         TITLE_KEY: TITLE_KEY

@@ -37,25 +37,36 @@ class FhirFile:
         """The instruments in the file. Unless the user chose them, this takes a pass over it."""
         if self._options.chosen:
             return self._plans
-        names = {
-            str(resource.get("questionnaire")).partition("|")[0]
-            for _, resource in self._resources()
-            if isinstance(resource, dict)
-        }
+        resources = (resource for _, _, resource in self._resources(_KIND) if isinstance(resource, dict))
+        names = {str(resource.get("questionnaire")).partition("|")[0] for resource in resources}
         return [plan for plan in self._plans if plan.url in names]
 
     def responses(self) -> Iterator[Response]:
-        repeated = None
-        if self._options.for_sync:
-            ids = ((_id(resource), "", "") for _, resource in self._resources() if isinstance(resource, dict))
-            with closing(Survey(ids)) as survey:
-                repeated = survey.repeated
-        return self._read(repeated)
+        return self._surveyed() if self._options.for_sync else self._read(None)
+
+    def _surveyed(self) -> Iterator[Response]:
+        """An id's second response, or a response's Patient, may come much later."""
+        system = self._options.patient_system
+        with closing(Survey(self._survey_rows(system))) as survey:
+            for response in self._read(survey.repeated):
+                if system and response.resource:
+                    response.patient_id, response.patient_problem = identifier_value(
+                        _subjects_identifiers(response, system, survey), system
+                    )
+                yield response
+
+    def _survey_rows(self, system: str | None) -> Iterator[tuple[str, str, str]]:
+        for _, url, resource in self._resources(_KIND, *["Patient"] * bool(system)):
+            if isinstance(resource, dict) and resource["resourceType"] == _KIND:
+                yield _id(resource), "", ""
+            elif isinstance(resource, dict) and system:
+                value, _ = identifier_value(_listed(resource, "identifier"), system)
+                yield from (("", name, value) for name in (url, f"Patient/{resource.get('id')}") if name)
 
     def _read(self, repeated: set[str] | None) -> Iterator[Response]:
-        name, system, found = self._file.path.name, self._options.patient_system, 0
+        name, found = self._file.path.name, 0
         seen = Seen()
-        for found, (line, resource) in enumerate(self._resources(), 1):
+        for found, (line, url, resource) in enumerate(self._resources(_KIND), 1):
             if isinstance(resource, Broken):
                 place = f"line {line}" if line else f"entry {found}"
                 yield Response(None, place, problem=f"{name}: {place} {resource.reason}; correct it or export again")
@@ -73,23 +84,38 @@ class FhirFile:
                 response.problem = f"{name}: it has no id, so a later edit could not be matched to it; give it one"
             elif not self._file.certain and not f"{record}{resource.get('subject')}".isascii():
                 response.problem = f"{name} {unknown_encoding(self._file.encoding)}"
-            if system:
-                subject = resource.get("subject")
-                response.patient_id, response.patient_problem = identifier_value(
-                    [subject.get("identifier")] if isinstance(subject, dict) else [], system
-                )
+            if url.startswith("http"):
+                response.home = url.rpartition(f"/{_KIND}/")[0] or None
             yield response
         if not found and not self._options.for_sync:
             raise InputError(
                 f"{self._file.path} holds no QuestionnaireResponse; to use a Questionnaire, give it with --instrument"
             )
 
-    def _resources(self) -> Iterator[tuple[int, Json | Broken]]:
+    def _resources(self, *kinds: str) -> Iterator[tuple[int, str, Json | Broken]]:
+        """Each with its line, and its fullUrl if it is in a Bundle."""
         for line, value in json_values(self._file, parse_resource):
-            if isinstance(value, dict) and value.get("resourceType") == _KIND:
-                yield line, value
+            if isinstance(value, dict) and value.get("resourceType") in kinds:
+                yield line, "", value
             else:
-                yield from ((line, resource) for resource in _within(value, 1))
+                yield from ((line, *found) for found in _within(value, kinds, "", 1))
+
+
+def _subjects_identifiers(response: Response, system: str, survey: Survey) -> list[Any]:
+    """On the subject itself, or on the Patient in the file that it points at."""
+    resource = response.resource or {}
+    subject = resource["subject"] if isinstance(resource.get("subject"), dict) else {}
+    target = str(subject.get("reference", ""))
+    values = survey.patients(f"{response.home}/{target}") or survey.patients(target)
+    identifiers = [subject.get("identifier"), *({"system": system, "value": value} for value in values)]
+    for contained in _listed(resource, "contained"):
+        if isinstance(contained, dict) and target == f"#{contained.get('id')}":
+            identifiers += _listed(contained, "identifier")
+    return identifiers
+
+
+def _listed(resource: Json, name: str) -> list[Any]:
+    return value if isinstance(value := resource.get(name), list) else []
 
 
 def _id(resource: Json) -> str:
@@ -99,17 +125,17 @@ def _id(resource: Json) -> str:
     return str(identifier.get("value") or "") if isinstance(identifier, dict) else ""
 
 
-def _within(value: Any, depth: int) -> Iterator[Json | Broken]:
+def _within(value: Any, kinds: Sequence[str], url: str, depth: int) -> Iterator[tuple[str, Json | Broken]]:
     if isinstance(value, Broken):
-        yield value
+        yield url, value
     elif not isinstance(value, dict) or "resourceType" not in value:
-        yield Broken("is not a FHIR resource")
-    elif value["resourceType"] == _KIND:
-        yield value
+        yield url, Broken("is not a FHIR resource")
+    elif value["resourceType"] in kinds:
+        yield url, value
     elif value["resourceType"] == "Bundle":
         entries = value.get("entry") or []
         if depth > 10 or not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
-            yield Broken("is a malformed Bundle")
+            yield url, Broken("is a malformed Bundle")
         else:
             for entry in (entry for entry in entries if "resource" in entry):
-                yield from _within(entry["resource"], depth + 1)
+                yield from _within(entry["resource"], kinds, str(entry.get("fullUrl") or ""), depth + 1)

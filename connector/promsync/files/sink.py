@@ -13,8 +13,9 @@ from pathlib import Path
 
 import orjson
 
-from promsync.errors import ServerError
+from promsync.errors import InputError, ServerError
 from promsync.exchange import Action, Delivery, Parcel, Receipt
+from promsync.fhir.identity import IDENTIFIER_SYSTEM
 from promsync.fhir.packing import Origin, Packer
 from promsync.fhir.resources import ResourceOptions
 from promsync.files.scores_csv import ScoreRows, csv_writer
@@ -47,6 +48,14 @@ class FolderSink:
 
     def open(self) -> None:
         """The folder is made only when there is something to put in it."""
+        marks = {SCORES: ",".join(self._rows.header[:4])} | {f"{kind}.ndjson": IDENTIFIER_SYSTEM for kind in KINDS}
+        for name, mark in marks.items():
+            if self.is_new() and (path := self.folder / name).is_file():
+                with path.open("rb") as file:
+                    if (start := file.readline(1 << 20)) and mark.encode() not in start:
+                        raise InputError(
+                            f"{path} is not ours, and would be replaced; give the sink a folder of its own"
+                        )
 
     def close(self) -> None:
         if self._db:

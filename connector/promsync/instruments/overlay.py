@@ -90,7 +90,10 @@ def apply_wording(questionnaire: Json, plan: Plan, wording: Mapping[str, str]) -
             option["valueCoding"]["display"] = text
         else:
             raise InputError(f"{key} is not an item of {plan.name}, nor item:code for one of its options")
-    return [item.link_id for item in plan.items if item.slot in plan.counted and item.link_id not in wording]
+    asked = (item for item in plan.items if item.slot not in plan.uncollected)
+    return [
+        item.link_id for item in asked if (item.options or item.slot in plan.counted) and item.link_id not in wording
+    ]
 
 
 def drop_notice(questionnaire: Json) -> None:

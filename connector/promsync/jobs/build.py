@@ -162,7 +162,8 @@ def _origin(config: Config, name: str, source: Source, sink: FhirSinkConfig | Fi
     home = job.source.url.rstrip("/") if job.source.type == "fhir" else None
     at_home = home and sink.type == "fhir" and (sink.same_ids or address(sink.url) == address(home))
     system = job.patient.system if job.patient else None
-    return Origin(name, siblings, lambda: source.id, home is not None, None if at_home else home, system)
+    sink_address = address(sink.url) if sink.type == "fhir" and not sink.same_ids else None
+    return Origin(name, siblings, lambda: source.id, home is not None, None if at_home else home, system, sink_address)
 
 
 def _settings(job: JobConfig, mappings: Sequence[Mapping], sinks: Sequence[Sink]) -> str:

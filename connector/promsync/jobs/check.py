@@ -42,7 +42,7 @@ def check_job(job: Job) -> Iterator[Finding]:
         if isinstance(sink, FhirSink):
             yield from _run(sink.name, partial(_check_fhir, sink, sample))
         elif isinstance(sink, FolderSink):
-            yield from _run(sink.name, partial(_check_writable, sink.folder))
+            yield from _run(sink.name, partial(_check_folder, sink))
         elif isinstance(sink, RedcapSink) and source_works:
             yield from _run(sink.name, partial(_check_targets, sink))
 
@@ -58,6 +58,11 @@ def _run(subject: str, check: Callable[[], Findings]) -> Iterator[Finding]:
 def _check_state(job: Job) -> Findings:
     read_status(job.state, job.name, runs=0, reveal=False, most_held=0)
     yield from _check_writable(job.state.parent)
+
+
+def _check_folder(sink: FolderSink) -> Findings:
+    sink.open()
+    yield from _check_writable(sink.folder)
 
 
 def _check_writable(folder: Path) -> Findings:
@@ -104,6 +109,14 @@ def _check_project(source: RedcapSource) -> Findings:
             yield (
                 "warning",
                 f"{mapping.form} has no date field, so only a submitted survey will have a date; map one with `date`",
+            )
+        elif (other := client.dictionary.fields[mapping.date].form) != mapping.form and (
+            {other, mapping.form} & client.repeating_forms
+        ):
+            yield (
+                "warning",
+                f"{mapping.date} is on {other}, whose instances are not those of {mapping.form}, "
+                "so it dates nothing; map a date on that form",
             )
     try:
         logged = client.newest_log_time()

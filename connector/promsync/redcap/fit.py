@@ -10,6 +10,8 @@ from promsync.redcap.dictionary import Dictionary, Field, is_no_amount, plain_te
 from promsync.redcap.mapping import ItemField, Mapping
 from promsync.scoring.answers import fold, match_code, option_by_code, option_by_label
 
+_RELABEL = "correct `codes` (`promsync mappings suggest` drafts them), or set ignore_labels = true if this is meant"
+
 
 def fit(mapping: Mapping, dictionary: Dictionary) -> Mapping:
     """The mapping as this project has it: what the project lacks is gone, and all the rest is required."""
@@ -85,20 +87,20 @@ def _misfit(entry: ItemField, field: Field, form: str) -> str | None:
     # Codes that only overlap, as 1–5 and 0–4 do, would give wrong scores with no error.
     if (strays := unmapped_choices(entry, field)) and unreached:
         return f"{field.name} has the code {', '.join(strays)} but no choice for {', '.join(unreached)}; {remedy}"
-    return None if entry.ignore_labels else _contradiction(entry, field)
+    ends = None if entry.ignore_labels else slider_ends(item, field)
+    if ends and _option_code(entry, field.limits[0]) == ends[1].code:
+        return f'the slider {field.name} starts at "{ends[0].display}", and would be read the other way; {_RELABEL}'
+    return contradiction(entry, field.choices)
 
 
-def _contradiction(entry: ItemField, field: Field) -> str | None:
+def contradiction(entry: ItemField, choices: dict[str, str]) -> str | None:
     """A label that says something else than the option which its code is read as."""
-    remedy = "correct `codes` (`promsync mappings suggest` drafts them), or set ignore_labels = true if this is meant"
-    if (ends := slider_ends(entry.item, field)) and _option_code(entry, field.limits[0]) == ends[1].code:
-        return f'the slider {field.name} starts at "{ends[0].display}", and would be read the other way; {remedy}'
-    for code, label in field.choices.items():
+    for code, label in () if entry.ignore_labels else choices.items():
         if (ours := _option_code(entry, code)) is None:
             continue
         read_as, meant = option_by_code(entry.item, ours), option_by_label(entry.item, label)
         if meant and meant is not read_as and (read_as or meant.weight is not None):
-            return f'{field.name} stores "{label}" as {code}, where the instrument has {meant.code}; {remedy}'
+            return f'{entry.field} stores "{label}" as {code}, where the instrument has {meant.code}; {_RELABEL}'
         if read_as and read_as.weight is not None and is_no_amount(label) and not is_no_amount(read_as.display):
-            return f'{field.name} has "{label}" as {code}, which would be scored as "{read_as.display}"; {remedy}'
+            return f'{entry.field} has "{label}" as {code}, which would be scored as "{read_as.display}"; {_RELABEL}'
     return None

@@ -39,6 +39,8 @@ class Response:
     warnings: Sequence[str] = ()
     resource: Json | None = None
     """The QuestionnaireResponse, if it came as one."""
+    home: str | None = None
+    """The server that its references are relative to, if a Bundle in a file says so."""
     carried: Mapping[int, Answer] | None = None
     """Scores that the response brought along, by slot."""
     uncollected: frozenset[int] = frozenset()

@@ -1,6 +1,8 @@
 """The service's FHIR face: `$extract`, its Questionnaires, and its CapabilityStatement. It stores nothing."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 from uuid import uuid4
@@ -41,10 +43,25 @@ def error_outcome(status: int, text: str) -> Json:
     return _outcome("error", _ISSUE_CODES.get(status, "exception"), [text])
 
 
+def _one_of_each(plans: Sequence[Plan]) -> tuple[list[Plan], list[Plan]]:
+    """The first job's copy of each version, with every job's aliases; and those of them whose copies score apart."""
+
+    def rules(plan: Plan) -> object:
+        return [(rule.name, rule.scale) for rule in plan.rules], [[o.weight for o in i.options] for i in plan.items]
+
+    copies = defaultdict(list)
+    for plan in plans:
+        copies[plan.canonical or plan.name].append(plan)
+    served = {
+        replace(same[0], aliases=tuple(alias for plan in same for alias in plan.aliases)): same
+        for same in copies.values()
+    }
+    return list(served), [plan for plan, same in served.items() if any(rules(each) != rules(plan) for each in same)]
+
+
 def fhir_routes(plans: Sequence[Plan]) -> APIRouter:
-    """Where jobs share an instrument's version, the first job's copy serves."""
     router = APIRouter(prefix="/fhir")
-    distinct = list({plan.canonical or plan.name: plan for plan in reversed(plans)}.values())[::-1]
+    distinct, disputed = _one_of_each(plans)
     reader, builder = (ResponseReader(distinct, strict=True), ResourceBuilder(ResourceOptions(copy_response=False)))
     questionnaires: dict[str, Json] = {}
     for plan in distinct:
@@ -56,6 +73,8 @@ def fhir_routes(plans: Sequence[Plan]) -> APIRouter:
         response = reader.read(resource, str(resource.get("id") or uuid4()))
         assert response  # A strict reader passes nothing over.
         try:
+            if response.plan in disputed:
+                raise InvalidResponseError("the jobs score its form by different rules; give each an overlay.version")
             if (result := score(response)) is None:
                 raise InvalidResponseError(
                     response.problem or f"it is {response.withdrawn}, and only a completed one is scored"

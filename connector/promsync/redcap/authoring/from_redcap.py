@@ -59,7 +59,7 @@ def convert(dictionary: Dictionary, declared: ScalesFile) -> tuple[Json, dict[st
     kept = [f for f in fields.values() if f.columns and (f.choices or f.type == "slider" or f.name in scored | tested)]
     weights = {field.name: _weights(field, declared) if field.name in scored else {} for field in kept}
     codes = {f.name: {code: _option_code(code, weights[f.name].get(code)) for code in f.choices} for f in kept}
-    items = {field.name: _item(field, weights[field.name], codes[field.name]) for field in kept}
+    items = {field.name: _item(field, weights[field.name], codes[field.name], field.name in scored) for field in kept}
     questions = {key: Question(item["type"], codes[key]) for key, item in items.items()}
     for field in kept:
         _add_branching(items[field.name], field, questions, field.name in scored, declared)
@@ -132,7 +132,7 @@ def _option_code(code: str, weight: Weight | None) -> str:
     return {"NA": ext.NOT_APPLICABLE, "missing": ""}.get(str(weight), code)
 
 
-def _item(field: Field, weights: Mapping[str, Weight], codes: Mapping[str, str]) -> Json:
+def _item(field: Field, weights: Mapping[str, Weight], codes: Mapping[str, str], scored: bool) -> Json:
     item: Json = {"linkId": field.name, "text": field.label or field.name, "type": "string"}
     if field.choices:
         options: dict[str, Json] = {}
@@ -146,7 +146,8 @@ def _item(field: Field, weights: Mapping[str, Weight], codes: Mapping[str, str])
     if field.type == "slider" or field.validation.startswith(("integer", "number")):
         item["type"] = "integer" if field.type == "slider" or field.validation == "integer" else "decimal"
         for url, text in zip((ext.MINIMUM, ext.MAXIMUM), field.limits, strict=True):
-            if (limit := read_number(text)) is not None:
+            # REDCap's limits are only advice, so a value past them matters only if it would enter a score.
+            if scored and (limit := read_number(text)) is not None:
                 ext.replace(item, url, {"valueInteger" if isinstance(limit, int) else "valueDecimal": limit})
     return item
 
