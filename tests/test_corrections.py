@@ -131,6 +131,20 @@ def test_a_record_that_moves_to_another_jobs_group_keeps_its_scores(synced, redc
     assert live(fhir) == []
 
 
+def test_a_server_that_keeps_every_tag_causes_no_rewrite_and_no_stale_score(synced, redcap, fhir):
+    (before,) = coded(fhir.all("Observation"), "voils")
+    synced.top = {"jobs": {"ward": synced.job}}
+    synced.sync("ward")
+    (panel,) = coded(fhir.all("Observation"), "voils")
+    fhir.put(panel | {"meta": {"tag": before["meta"]["tag"] + panel["meta"]["tag"]}})
+    written = fhir.writes
+    synced.sync("--full")
+    assert fhir.writes == written
+    del redcap.records["1"]
+    synced.sync("--full")
+    assert live(fhir) == []
+
+
 def test_a_job_that_ran_once_and_is_gone_does_not_keep_a_deleted_record_alive(synced, redcap, fhir):
     synced.top = {"jobs": {"backfill": synced.job}}
     synced.sync("backfill")

@@ -37,7 +37,7 @@ def plan_changes(wanted: list[Json], held: list[Json], server: Stored, base: str
         # One edit amends the whole set, so that no reader finds it half corrected.
         was_settled = any(old and old.get("status") in (*_SETTLED, _VOID) for old in kept)
         differing = [(_amended(new) if was_settled else new, old) for new, old in pairs]
-    elif pairs and (panel := pairs[0][1]) and job_codes(panel) - job_codes(pairs[0][0]):
+    elif pairs and (panel := pairs[0][1]) and _is_another_jobs(pairs[0][0], panel):
         # A panel belongs to the job that last met its response, which must be able to find it again.
         differing.append(({**pairs[0][0], "status": panel["status"]}, panel))
     entries[:0] = [_entry(new, old, server, base) for new, old in differing]
@@ -56,6 +56,11 @@ def as_transaction(resources: list[Json]) -> Json:
     places = {f"{resource['resourceType']}/{resource['id']}": f"urn:uuid:{resource['id']}" for resource in resources}
     entries = [_conditional_put(_map_references(r, lambda target: places.get(target, target))) for r in resources]
     return {"resourceType": "Bundle", "type": "transaction", "entry": entries}
+
+
+def _is_another_jobs(new: Json, old: Json) -> bool:
+    """Some servers keep every tag that was ever sent, and some keep none."""
+    return bool(job_codes(old)) and job_codes(old).isdisjoint(job_codes(new))
 
 
 def _tags(resource: Json) -> list[Json]:

@@ -41,7 +41,9 @@ class Origin:
         return job_tag(self.source_id(), self.job)
 
     def is_a_siblings(self, resource: Json) -> bool:
-        return any(job_tag(self.source_id(), job)["code"] in job_codes(resource) for job in self.siblings)
+        codes = job_codes(resource)
+        theirs = {job_tag(self.source_id(), job)["code"] for job in self.siblings}
+        return self.tag["code"] not in codes and not codes.isdisjoint(theirs)
 
 
 class Packer:
@@ -104,21 +106,15 @@ class Packer:
                 raise InvalidResponseError(patient)
             # A file does not say which server its other references belong to.
             return {**(links if origin.on_server else {}), "subject": patient}
-        if response.resource is None and not self._needs_subject:
-            return {"subject": record_subject(origin.source_id(), response.record)}
-        if self._needs_subject:
-            if _is_placeholder(links.get("subject")):
-                raise InvalidResponseError(
-                    "its subject is known only within its Bundle; set patient.system to look it up"
-                )
-            links = {name: link for name, link in links.items() if not _is_placeholder(link)}
-        if self._needs_subject and "subject" not in links:
+        if not self._needs_subject:
+            return links if response.resource else {"subject": record_subject(origin.source_id(), response.record)}
+        if "subject" not in links:
             remedy = "give it one" if response.resource else "add a [patient] table to the job"
             raise InvalidResponseError(f"it has no subject, so its patient is not known; {remedy}")
-        return links
+        if _is_placeholder(links["subject"]):
+            raise InvalidResponseError("its subject is known only within its Bundle; set patient.system to look it up")
+        return {name: link for name, link in links.items() if not _is_placeholder(link)}
 
 
-def _is_placeholder(link: Json | list[Json] | None) -> bool:
-    return any(
-        each.get("reference", "").startswith("urn:") for each in (link if isinstance(link, list) else [link or {}])
-    )
+def _is_placeholder(link: Json | list[Json]) -> bool:
+    return any(each.get("reference", "").startswith("urn:") for each in (link if isinstance(link, list) else [link]))

@@ -74,12 +74,8 @@ class FhirSink:
             for panel in self.client.search("Observation", query):
                 key, _, part = (identifier_of(panel) or "").partition("-")
                 tagged = any(tag.items() <= each.items() for each in panel.get("meta", {}).get("tag", ()))
-                if (
-                    part == PANEL
-                    and re.fullmatch("[0-9a-f]{32}", key)
-                    and tagged
-                    and panel.get("status") != "entered-in-error"
-                ):
+                is_ours = tagged and part == PANEL and re.fullmatch("[0-9a-f]{32}", key)
+                if is_ours and panel.get("status") != "entered-in-error":
                     yield from ((key, c["code"]) for c in panel["code"].get("coding", ()) if c.get("code") in names)
         except ServerError as error:
             if error.status not in (400, 403):
