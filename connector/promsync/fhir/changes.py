@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from promsync.exchange import Action
 from promsync.fhir.client import token
-from promsync.fhir.identity import IDENTIFIER_SYSTEM, JOB_TAG_SYSTEM, identifier_of, job_codes
+from promsync.fhir.identity import IDENTIFIER_SYSTEM, JOB_TAG_SYSTEM, identifier_of, job_codes, tags_of
 from promsync.fhir.resources import retracted
 from promsync.fhir.stored import Stored, local
 from promsync.instruments.extensions import Json
@@ -63,10 +63,6 @@ def _is_another_jobs(new: Json, old: Json) -> bool:
     return bool(job_codes(old)) and job_codes(old).isdisjoint(job_codes(new))
 
 
-def _tags(resource: Json) -> list[Json]:
-    return list(resource.get("meta", {}).get("tag", ()))
-
-
 def _place(new: Json, old: Json | None, server: Stored) -> str:
     kind = new["resourceType"]
     if old is None and server.is_conditional(kind):
@@ -78,7 +74,8 @@ def _entry(new: Json, old: Json | None, server: Stored, base: str) -> Json:
     kind = new["resourceType"]
     if old:  # Whichever way it was first written, its id is the surest way back to it.
         meta = _without_version(old).get("meta", {})
-        tags = [*(t for t in _tags(old) if t.get("system") != JOB_TAG_SYSTEM and t not in _tags(new)), *_tags(new)]
+        ours = tags_of(new)
+        tags = [*(tag for tag in tags_of(old) if tag.get("system") != JOB_TAG_SYSTEM and tag not in ours), *ours]
         meta = {**meta, "tag": tags} if tags else meta
         return _update({**new, "id": old["id"], **({"meta": meta} if meta else {})}, old, server, base)
     if not server.is_conditional(kind):

@@ -1,7 +1,7 @@
 """A small FHIR REST client. Its errors never hold a query, a body, or the server's own words."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import cached_property
 from urllib.parse import quote, urlencode, urljoin, urlsplit
@@ -90,7 +90,13 @@ class FhirClient:
         for group in groups:
             yield from self.search(kind, [*also, (parameter, ",".join(group)), ("_count", "200")])
 
-    def read(self, kind: str, name: str) -> Json | None:
+    def fetch(self, kind: str, ids: Sequence[str], also: Query = (), *, expected: Container[str]) -> list[Json]:
+        """In the order given. A search may lag behind, so each `expected` id that it leaves out is read by itself."""
+        found = {r["id"]: r for r in self.search_any(kind, "_id", map(escape, ids), also)}
+        resources = (found.get(name) or (self._read(kind, name) if name in expected else None) for name in ids)
+        return list(filter(None, resources))
+
+    def _read(self, kind: str, name: str) -> Json | None:
         """None if it is deleted, or no longer ours to see."""
         try:
             return self._get(f"{self.base}/{kind}/{quote(name, safe='')}", kind)

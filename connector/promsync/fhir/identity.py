@@ -26,7 +26,7 @@ def resource_id(identifier: str) -> str:
 
 def identifier_of(resource: Json) -> str | None:
     """`<key>-<part>`, if the resource is ours. A Provenance can have no identifier, so it has a tag."""
-    given = resource.get("identifier") or resource.get("meta", {}).get("tag", [])
+    given = resource.get("identifier") or tags_of(resource)
     for each in given if isinstance(given, list) else [given]:
         if each.get("system") == IDENTIFIER_SYSTEM:
             return str(each.get("value") or each.get("code"))
@@ -38,5 +38,9 @@ def job_tag(source_id: str, job: str) -> Json:
     return {"system": JOB_TAG_SYSTEM, "code": short_hash(f"{source_id}\x1f{job}")}
 
 
-def job_codes(resource: Json) -> set[str]:
-    return {tag.get("code") for tag in resource.get("meta", {}).get("tag", ()) if tag.get("system") == JOB_TAG_SYSTEM}
+def tags_of(resource: Json) -> list[Json]:
+    return list(resource.get("meta", {}).get("tag", ()))
+
+
+def job_codes(resource: Json) -> set[str | None]:
+    return {tag.get("code") for tag in tags_of(resource) if tag.get("system") == JOB_TAG_SYSTEM}

@@ -10,7 +10,7 @@ from promsync.errors import ServerError
 from promsync.exchange import Action, Delivery, Parcel, Receipt
 from promsync.fhir.changes import moves_patient, plan_changes
 from promsync.fhir.client import FhirClient, escape, token
-from promsync.fhir.identity import PANEL, identifier_of
+from promsync.fhir.identity import PANEL, identifier_of, job_codes
 from promsync.fhir.packing import Origin, Packer
 from promsync.fhir.patients import find_patients
 from promsync.fhir.resources import ResourceOptions, measurement_part
@@ -73,8 +73,7 @@ class FhirSink:
         try:
             for panel in self.client.search("Observation", query):
                 key, _, part = (identifier_of(panel) or "").partition("-")
-                tagged = any(tag.items() <= each.items() for each in panel.get("meta", {}).get("tag", ()))
-                is_ours = tagged and part == PANEL and re.fullmatch("[0-9a-f]{32}", key)
+                is_ours = tag["code"] in job_codes(panel) and part == PANEL and re.fullmatch("[0-9a-f]{32}", key)
                 if is_ours and panel.get("status") != "entered-in-error":
                     yield from ((key, c["code"]) for c in panel["code"].get("coding", ()) if c.get("code") in names)
         except ServerError as error:

@@ -9,6 +9,7 @@ from promsync.exchange import Batch, chunks
 from promsync.fhir.client import FhirClient, Query, escape
 from promsync.fhir.identity import identifier_of
 from promsync.fhir.responses import ResponseReader, identifier_value
+from promsync.fhir.stored import local
 from promsync.instruments.extensions import Json
 from promsync.scoring.values import Response
 from promsync.transport import address
@@ -58,13 +59,10 @@ class FhirSource:
 
     def _batches(self, records: Sequence[str], listed: Collection[str]) -> Iterator[Batch]:
         for chunk in chunks(records, 100):
-            found = {r["id"]: r for r in self.client.search_any(_KIND, "_id", map(escape, chunk), self._search)}
-            # A search may leave one out, so only a read shows that it is gone. But a read ignores our filter.
-            for record in (r for r in chunk if r not in found and (r in listed or not self._search)):
-                if resource := self.client.read(_KIND, record):
-                    found[record] = resource
+            # Only a read shows that one is gone. But a read ignores our filter.
+            found = self.client.fetch(_KIND, chunk, self._search, expected=listed if self._search else chunk)
             # A copy that we wrote ourselves was scored at its own source.
-            resources = [found[record] for record in chunk if record in found and not identifier_of(found[record])]
+            resources = [resource for resource in found if not identifier_of(resource)]
             responses = [response for r in resources if (response := self._reader.read(r, r["id"]))]
             if self._patient_system:
                 self._identify(responses, self._patient_system)
@@ -131,9 +129,7 @@ class FhirSource:
     def _identify(self, responses: list[Response], system: str) -> None:
         """Read each subject's identifier here, to find the same person on another server."""
         subjects = [(response.resource or {}).get("subject") or {} for response in responses]
-        targets = [
-            str(s.get("reference", "")).removeprefix(f"{self.client.base}/").split("/_history")[0] for s in subjects
-        ]
+        targets = [local(str(subject.get("reference", "")), self.client.base) for subject in subjects]
         ids = [escape(target.removeprefix("Patient/")) for target in targets if target.startswith("Patient/")]
         patients = {f"Patient/{patient['id']}": patient for patient in self.client.search_any("Patient", "_id", ids)}
         for response, subject, target in zip(responses, subjects, targets, strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Literal
 
 from promsync.errors import ServerError
-from promsync.fhir.client import FhirClient, escape, token
+from promsync.fhir.client import FhirClient, token
 from promsync.fhir.identity import IDENTIFIER_SYSTEM, PANEL, PROVENANCE, identifier_of, resource_id
 from promsync.instruments.extensions import Json
 
@@ -56,7 +56,7 @@ class Stored:
         have = {place for resources in found.values() for place in resources}
         for element, kind in (("hasMember", "Observation"), ("derivedFrom", "QuestionnaireResponse")):
             ids = [name for name in self._referenced(panels, element, kind) if (kind, name) not in have]
-            keep(self._by_id(kind, ids) if kind in kinds else ())
+            keep(self._client.fetch(kind, ids, expected=ids) if kind in kinds else ())
         if "Provenance" in kinds:
             try:
                 keep(self._client.search_any("Provenance", "target", (f"Observation/{p['id']}" for p in panels)))
@@ -65,11 +65,6 @@ class Stored:
                     raise
                 keep(self._client.search_any("Provenance", "_id", [resource_id(f"{k}-{PROVENANCE}") for k in found]))
         return {key: list(resources.values()) for key, resources in found.items()}
-
-    def _by_id(self, kind: str, ids: list[str]) -> list[Json]:
-        """A search may lag behind, and a score that it left out would never be corrected. A read does not."""
-        found = {r["id"]: r for r in self._client.search_any(kind, "_id", map(escape, ids))}
-        return [resource for name in ids if (resource := found.get(name) or self._client.read(kind, name))]
 
     def _observations(self, identifiers: Iterable[str]) -> Iterable[Json]:
         if self.can_search("Observation"):

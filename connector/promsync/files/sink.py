@@ -35,6 +35,13 @@ _TABLES = """
 """
 
 
+def _first_line(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.readline(1 << 20)
+
+
 class FolderSink:
     def __init__(
         self, folder: Path, name: str, origin: Origin, plans: Sequence[Plan], options: ResourceOptions
@@ -47,15 +54,13 @@ class FolderSink:
         self._db: sqlite3.Connection | None = None
 
     def open(self) -> None:
-        """The folder is made only when there is something to put in it."""
+        """Refuse to replace someone else's files. The folder is made only when there is something to put in it."""
+        if not self.is_new():
+            return
         marks = {SCORES: ",".join(self._rows.header[:4])} | {f"{kind}.ndjson": IDENTIFIER_SYSTEM for kind in KINDS}
         for name, mark in marks.items():
-            if self.is_new() and (path := self.folder / name).is_file():
-                with path.open("rb") as file:
-                    if (start := file.readline(1 << 20)) and mark.encode() not in start:
-                        raise InputError(
-                            f"{path} is not ours, and would be replaced; give the sink a folder of its own"
-                        )
+            if (start := _first_line(path := self.folder / name)) and mark.encode() not in start:
+                raise InputError(f"{path} is not ours, and would be replaced; give the sink a folder of its own")
 
     def close(self) -> None:
         if self._db:

@@ -44,22 +44,22 @@ def unmapped_choices(entry: ItemField, field: Field) -> list[str]:
     return [code for code in field.choices if _option_code(entry, code) is None]
 
 
-def slider_ends(item: Item, field: Field) -> tuple[Answer, Answer] | None:
-    """The options at a slider's low and high end, if the words of its labels show them."""
+def slider_options(item: Item, field: Field) -> list[Answer]:
+    """The options from a slider's left end to its right. Empty unless the words of its labels show the direction."""
 
     def words(text: str) -> set[str]:
         return set(re.findall(r"[^\W\d]+", fold(plain_text(text))))
 
     weighted = sorted((option for option in item.options if option.weight is not None), key=lambda o: o.weight or 0)
-    if field.type != "slider" or not weighted:
-        return None
+    if not weighted:
+        return []
     left, *others = map(words, field.choice_text.split("|"))
-    right, ends = others[-1] if others else set(), (weighted[0], weighted[-1])
-    for low, high in (ends, ends[::-1]):
-        own, opposite = words(low.display), words(high.display)
+    right = others[-1] if others else set()
+    for options in (weighted, weighted[::-1]):
+        own, opposite = words(options[0].display), words(options[-1].display)
         if own and opposite and own <= left and opposite <= right and not (own <= right and opposite <= left):
-            return low, high
-    return None
+            return options
+    return []
 
 
 def _option_code(entry: ItemField, code: str) -> str | None:
@@ -87,9 +87,9 @@ def _misfit(entry: ItemField, field: Field, form: str) -> str | None:
     # Codes that only overlap, as 1–5 and 0–4 do, would give wrong scores with no error.
     if (strays := unmapped_choices(entry, field)) and unreached:
         return f"{field.name} has the code {', '.join(strays)} but no choice for {', '.join(unreached)}; {remedy}"
-    ends = None if entry.ignore_labels else slider_ends(item, field)
-    if ends and _option_code(entry, field.limits[0]) == ends[1].code:
-        return f'the slider {field.name} starts at "{ends[0].display}", and would be read the other way; {_RELABEL}'
+    shown = slider_options(item, field) if field.type == "slider" and not entry.ignore_labels else []
+    if shown and _option_code(entry, field.limits[0]) == shown[-1].code:
+        return f'the slider {field.name} starts at "{shown[0].display}", and would be read the other way; {_RELABEL}'
     return contradiction(entry, field.choices)
 
 

@@ -33,8 +33,8 @@ class RowOptions:
     zone: tzinfo | None = None
     also_score: Collection[str] = ()
     date_order: Callable[[int], DateOrder | None] = lambda _column: None
-    event_labels: Callable[[], Collection[str]] = tuple
-    holds_labels: Callable[[], bool] = bool
+    event_labels: Callable[[], Collection[str]] = lambda: ()
+    holds_labels: Callable[[], bool] = lambda: False
     """Asked when a row has no status to tell labels from codes."""
     keep_rows: bool = False
 
@@ -103,11 +103,9 @@ def _status(holds_labels: Callable[[], bool], text: str) -> tuple[str, bool]:
     """The status, and whether it is spelled as a label, as the rest of its row then is."""
     if code := match_code(text, _STATUSES):
         return _STATUSES[code], False
-    return (
-        (word, bool(word) or holds_labels())
-        if (word := fold(text)) in ("", *_STATUSES.values())
-        else ("unknown", False)
-    )
+    if not (word := fold(text)):
+        return "", holds_labels()
+    return (word, True) if word in _STATUSES.values() else ("unknown", False)
 
 
 class _FormReader:

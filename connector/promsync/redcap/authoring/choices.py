@@ -7,7 +7,7 @@ from difflib import SequenceMatcher
 from promsync.instruments.extensions import NOT_APPLICABLE
 from promsync.instruments.plan import Answer, Item
 from promsync.redcap.dictionary import Field
-from promsync.redcap.fit import slider_ends
+from promsync.redcap.fit import slider_options
 from promsync.scoring.answers import fold, option_by_code, option_by_label, read_number
 
 
@@ -60,10 +60,10 @@ def guess_codes(item: Item, field: Field) -> CodeGuess:
 
 
 def _slider(item: Item, field: Field) -> CodeGuess:
-    if not (ends := slider_ends(item, field)):
+    if not (shown := slider_options(item, field)):
         return CodeGuess(None, doubt=f'check that the slider starts at "{item.options[0].display}"')
-    codes = [o.code for o in sorted(item.options, key=lambda option: option.weight or 0) if o.weight is not None]
-    return _described(dict(zip(codes, codes if ends[0].code == codes[0] else codes[::-1], strict=True)), "")
+    positions = sorted(shown, key=lambda option: option.weight or 0)
+    return _described({position.code: option.code for position, option in zip(positions, shown, strict=True)}, "")
 
 
 def _labelled(item: Item, label: str) -> Answer | None:
