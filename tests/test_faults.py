@@ -136,13 +136,13 @@ def test_a_score_that_searches_leave_out_is_still_retracted(site, redcap, fhir):
     assert live(fhir) == []
 
 
-@pytest.mark.parametrize("status", [404, 422])
-def test_if_a_correction_is_refused_the_outdated_score_is_voided(site, redcap, fhir, status):
+@pytest.mark.parametrize(("status", "code"), [(404, 3), (422, 1)])
+def test_if_a_correction_is_refused_the_outdated_score_is_voided(site, redcap, fhir, status, code):
     enrol(redcap, fhir, 1)
     site.sync()
     redcap.save("1", voils(4))
     fhir.fail(Reply(status), lambda request: b"amended" in request.body)
-    site.sync(expect=None)
+    site.sync(expect=code)
     assert live(fhir) == []
 
 
@@ -167,14 +167,14 @@ def test_a_server_that_takes_nothing_fails_every_run(site, redcap, fhir, clock, 
     assert len(live(fhir)) == count
 
 
-@pytest.mark.parametrize("status", [422, 403])
-def test_if_a_move_to_the_right_patient_is_refused_the_old_scores_are_voided(site, redcap, fhir, status):
+@pytest.mark.parametrize(("status", "code"), [(422, 1), (403, 3)])
+def test_if_a_move_to_the_right_patient_is_refused_the_old_scores_are_voided(site, redcap, fhir, status, code):
     enrol(redcap, fhir, 1)
     site.sync()
     fhir.put(patient(2))
     redcap.save("1", {"mrn": mrn(2)})
     fhir.fail(Reply(status, outcome("not that chart")), lambda request: b"Patient/p2" in request.body)
-    site.sync(expect=None)
+    site.sync(expect=code)
     assert live(fhir) == []
 
 
