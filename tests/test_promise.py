@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import requests
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -24,6 +25,7 @@ from tests.support.redcap import Redcap
 
 ITEMS = ("extent_2", "extent_3", "extent_5")
 INVALID = 9
+REQUEST_KINDS = ['"transaction"', "/Patient", "/Observation", "&data="]
 records = st.sampled_from(["1", "2", "3"])
 instances = st.sampled_from(["1", "2"])
 patients = st.sampled_from([1, 1, 2, 3])
@@ -101,7 +103,7 @@ class Promise(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
             snapshot.rename(self.folder)
 
-    @rule(part=st.sampled_from(['"transaction"', "/Patient", "/Observation", "&data="]), keep=st.booleans())
+    @rule(part=st.sampled_from(REQUEST_KINDS), keep=st.booleans())
     def edit_during_an_outage(self, part, keep):
         """One kind of request is carried out and never answered. Later the edit is old, or is undone."""
         self.set_first(2)
@@ -245,3 +247,13 @@ class FromFhir(Promise):
 
 TestFromRedcap, TestFromFhir = FromRedcap.TestCase, FromFhir.TestCase
 TestFromRedcap.settings = TestFromFhir.settings = settings(max_examples=20, stateful_step_count=20)
+
+
+@pytest.mark.parametrize("keep", [True, False])
+@pytest.mark.parametrize("part", REQUEST_KINDS)
+@pytest.mark.parametrize("model", [FromRedcap, FromFhir])
+def test_an_edit_outlasts_an_outage_of_each_kind(model, part, keep):
+    """A sample of twenty sequences may draw none of these from a state that no full run is about to mend."""
+    machine = model()
+    with machine.stack:
+        machine.edit_during_an_outage(part, keep)
