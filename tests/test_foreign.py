@@ -134,6 +134,10 @@ def test_cql_is_refused_by_name(name):
         ("%resource.defineVariable('n', item.count()).select(%n * 2)", 4),
         (f"-({answer_of('x')}.weight())", -1),
         ("%resource.select(item.where(linkId != 'x').combine(item).count())", 3),
+        (r"iif('\u00e9' = 'é', 1, 0)", 1),
+        ("(0.1 | 0.2).exclude(1 / 10).count()", 1),
+        ("iif(%qitem.extension.value.language = 'text/fhirpath', 1, 0)", 1),
+        ("%resource.item.answer.value.code.ofType(string).count()", 2),
     ],
 )
 def test_fhirpathpy_is_mended(load, text, expected):
@@ -269,6 +273,46 @@ def test_a_condition_is_not_tested_across_units(load):
     assert instrument.score(weighing("kg")).scores == {"s": 2}
     with pytest.raises(promsync.InvalidResponseError, match="w is not in the unit"):
         instrument.score(weighing("[lb_av]"))
+
+
+@pytest.fixture
+def measured(load):
+    """Score an expression in which <W> is 150 lb, <H> is 70 in, and <T> is a time on 31 January 2020."""
+
+    def measured(text):
+        kinds = {"w": "quantity", "h": "quantity", "t": "dateTime"}
+        for link_id in kinds:
+            text = text.replace(f"<{link_id.upper()}>", f"{answer_of(link_id)}.value")
+        answers = {
+            "w": {"valueQuantity": {"value": 150, "code": "[lb_av]"}},
+            "h": {"valueQuantity": {"value": 70, "code": "[in_i]"}},
+            "t": {"valueDateTime": "2020-01-31T09:30:00-02:00"},
+        }
+        instrument = load(*({"linkId": key, "type": kind} for key, kind in kinds.items()), computed("s", text))
+        return instrument.score(response("", answers, questionnaire=None)).scores["s"]
+
+    return measured
+
+
+def test_units_are_converted_exactly(measured):
+    bmi = 150 * 0.45359237 / (70 * 0.0254) ** 2
+    assert measured("<W>.toQuantity('kg').value / <H>.toQuantity('m').value.power(2)") == round(bmi, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("iif(<W> > <H>, 1, 0)", "conversion between units"),
+        ("<W>.toQuantity('[stone_av]').value", "conversion between units"),
+        ("iif(<W> > 80, 1, 0)", "different types"),
+        ("iif(<T> = '2020-01-31', 1, 0)", "with text"),
+        ("iif(<T> + 20 hours > @2020-01-31, 1, 0)", "time of day"),
+        ("iif((1 | 2).toInteger() > 0, 1, 0)", "several values"),
+    ],
+)
+def test_what_would_be_a_guess_holds_the_response(measured, text, reason):
+    with pytest.raises(promsync.InvalidResponseError, match=reason):
+        measured(text)
 
 
 @pytest.mark.parametrize("names", [("боль", "сон"), ("a", "A"), ("complete", "timestamp")])

@@ -147,6 +147,17 @@ IDIOMS = [
     "%resource.item.item.answer.valueInteger.count()",
     "%resource.descendants().ofType(Coding).count()",
     "%resource.item.item.select(answer.value.weight()).sum()",
+    f"iif({X}.value.code.toBoolean(), 1, 0) + iif({N}.value.toBoolean().not(), 2, 0)",
+    f"iif({N}.value.convertsToBoolean(), 1, 0) + iif({N}.value.abs().convertsToInteger(), 2, 0)",
+    f"iif({X}.exists() = 1, 1, 0) + ({X}.exists() | {N}.value).count()",
+    f"iif({N}.value / 2 ~ 3, 1, 0) + iif({X}.combine({Y}).weight() !~ (1.5 | 3), 2, 0)",
+    f"{X}.combine({Y}).select({N}.select(value).count() + $index).sum()",
+    f"{X}.combine({Y}).select(2).sum()",
+    "%resource.item.item.select(item.count() + 1).sum()",
+    f"{X}.repeat({N}.value).sum()",
+    f"(1 | 2).aggregate({X}.combine({Y}).weight().aggregate($total + $this, 0) + $total, 0)",
+    f"({X}.value.code & {Y}.value.code).replace('1', '').length()",
+    f"(1 | 2 | 3).take({N}.value.count() - 1).count()",
 ]
 
 
@@ -195,3 +206,45 @@ def test_an_authors_expression_gives_what_fhirpath_js_gives(tmp_path):
                 results[repr(each[:place] + each[place + 1 :])].add(result[text])
             assert all(len(same) == 1 for same in results.values()) or re.search(rf"\b{link_id}\b", warned), text
     assert not differences, "\n".join(map(str, differences.items()))
+
+
+W, D, T, U = (f"%resource.item.where(linkId = '{link_id}').answer.value" for link_id in "wdtu")
+TESTS_OF_DATES_AND_QUANTITIES = [
+    f"{W} = 80 'kg'",
+    f"{W} > 70 'kg'",
+    f"{W} in (0 'kg' | 80 'kg')",
+    f"{W}.toQuantity('kg').value.round(2) = 68.04",
+    f"{D} in (@2020-01-31 | @2021-06-01)",
+    f"{D} + 1 month = @2020-02-29",
+    f"{D} + 18 years <= @2038-02-01",
+    f"{D} < @2020-02",
+    f"{T} = {U}",
+    f"{T} < {U}",
+    f"{T} - 2 days < @2020-01-29T11:00:00Z",
+    f"({T} | {U}).count() = 1",
+]
+
+
+def test_dates_and_quantities_compare_as_in_fhirpath_js(tmp_path):
+    weights = [(80, "kg"), (80000, "g"), (150, "[lb_av]"), (0, "kg")]
+    times = ["2020-01-31T10:00:00Z", "2020-01-31T11:00:00+01:00", "2020-01-31T09:30:00-02:00"]
+    choices = {
+        "w": [{"valueQuantity": {"value": n, "system": "http://unitsofmeasure.org", "code": u}} for n, u in weights],
+        "d": [{"valueDate": day} for day in ("2020-01-31", "2020-02-29", "2020-03-01", "2020")],
+        **{key: [{"valueDateTime": time} for time in times] for key in "tu"},
+    }
+    responses = [
+        response("", dict(zip(choices, each, strict=True)), questionnaire=None)
+        for each in itertools.product(*choices.values())
+    ]
+    items = [
+        {"linkId": k, "type": t} for k, t in zip(choices, ("quantity", "date", "dateTime", "dateTime"), strict=True)
+    ]
+    for number, text in enumerate(TESTS_OF_DATES_AND_QUANTITIES):
+        extension = {"url": CALCULATED, "valueExpression": {"language": "text/fhirpath", "expression": text}}
+        items.append({"linkId": f"s{number}", "type": "boolean", "extension": [extension]})
+    form = {"resourceType": "Questionnaire", "status": "active", "item": items}
+    instrument = promsync.load_instrument(write(tmp_path / "q.json", form))
+    ours = [instrument.score(each).scores for each in responses]
+    assert all({True, False} <= {each[name] for each in ours} for name in ours[0])
+    assert fhirpath_js(form, responses) == ours

@@ -16,6 +16,7 @@ from promsync.instruments.syntax import arguments_of, name_of, nodes_of, strings
 _WRAPPERS = ("TermExpression", "InvocationTerm", "ParenthesizedTerm", "FunctionInvocation", "ExternalConstantTerm")
 _SUBSETS = ("first", "last", "tail", "skip", "take", "single", "distinct", "trace", "as")
 _JOINS = ("union", "combine", "intersect", "exclude")
+_STEPS = (*_SUBSETS, fhirpath.WITH_LINK_ID, "where", "ofType", "extension", "weight", "ordinal", "toDecimal")
 # A test made of these alone gives the same answer for every response.
 _STATIC = "linkId text definition not exists empty startsWith endsWith contains matches substring length indexOf"
 _STATIC += " replace replaceMatches lower upper split first last toInteger toDecimal toString convertsToInteger"
@@ -106,6 +107,8 @@ class _Reach:
         if name in ("where", "exists") and arguments:
             kept = self._passing(arguments[0], focus, scope)
             return kept if name == "where" else self.use(kept)
+        if name in ("select", "repeat") and not _is_path(arguments[0]):
+            self.use(focus)  # As in select(1), being there is enough to give a value.
         if name == "select":
             return each(arguments[0])
         if name in ("repeat", "descendants", "children"):
@@ -169,6 +172,14 @@ class _Reach:
 
 def _union(sets: Iterable[Places]) -> Places:
     return _NOWHERE.union(*sets)
+
+
+def _is_path(node: Json) -> bool:
+    """It starts at the focus, and gives nothing unless it finds something there."""
+    kind, children = node["type"], node.get("children", [])
+    if kind in (*_WRAPPERS, "InvocationExpression"):
+        return all(map(_is_path, children))
+    return name_of(node) in _STEPS if kind == "Functn" else kind in ("MemberInvocation", "ThisInvocation")
 
 
 def _is_static(test: Json) -> bool:

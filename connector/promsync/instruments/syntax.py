@@ -1,5 +1,6 @@
 """FHIRPath's syntax tree, parsed strictly."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from fhirpathpy.parser.generated.FHIRPathParser import FHIRPathParser
 
 from promsync.errors import InputError
 from promsync.instruments.extensions import Json
+
+_ESCAPE = re.compile(r"\\(?:u(?!005[Cc])([0-9A-Fa-f]{4})|.)")
 
 
 class _Strict:
@@ -36,6 +39,9 @@ def parse(text: str) -> Json:
     listener = ASTPathListener()
     ParseTreeWalker().walk(listener, parsed)
     tree: Json = listener.parentStack[0]["children"][0]
+    for node in nodes_of(tree):
+        if node["type"] == "StringLiteral":  # fhirpathpy reads \u0041, and not \u00e9.
+            node["text"] = _ESCAPE.sub(lambda found: chr(int(found[1], 16)) if found[1] else found[0], node["text"])
     return tree
 
 

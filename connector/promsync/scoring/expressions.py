@@ -11,6 +11,7 @@ from promsync.errors import InvalidResponseError
 from promsync.instruments import extensions as ext
 from promsync.instruments import fhirpath_functions as fhirpath
 from promsync.instruments.extensions import Json
+from promsync.instruments.fhirpath_values import UnsureError
 from promsync.instruments.options import NO, YES, option_from
 from promsync.instruments.plan import BLANK, Answer, Expression, Plan, Rule
 from promsync.scoring.answers import option_by_code
@@ -144,13 +145,14 @@ def _evaluate(expression: Expression, sheet: Result, link_id: str) -> list[Any]:
                 found = (item for item in _items(resource) if item["linkId"] == owner)
                 focus = fhirpath.response_item(next(found, {"linkId": owner}))
             variables = {name: run(variable) for name, variable in each.variables}
-            known[each] = fhirpath.evaluate(each.tree, focus, {**shared, "qitem": each.owner, **variables}, weights)
+            scope = {**shared, "qitem": fhirpath.questionnaire_item(each.owner), **variables}
+            known[each] = fhirpath.evaluate(each.tree, focus, scope, weights)
         return known[each]
 
     try:
         return fhirpath.unwrap(run(expression))
     except Exception as error:  # fhirpathpy raises bare Exceptions, whose text repeats the answers.
-        cause = str(error) if type(error) is LookupError else "check the expression against these answers"
+        cause = str(error) if isinstance(error, UnsureError) else "check the expression against these answers"
         raise InvalidResponseError(f"{link_id}: its expression failed; {cause}") from None
 
 
