@@ -6,12 +6,13 @@ from promsync.fhir.codes import UCUM, absent_reason, category
 from promsync.instruments.extensions import Json
 from promsync.instruments.options import plain
 from promsync.instruments.plan import BLANK, Measurement
+from promsync.instruments.units import GRAMS, METRES
 from promsync.scoring.values import Result, round_half_up
 
-# Each unit's size in kilograms or metres.
-_SIZES = {"kg": 1, "[lb_av]": 0.45359237, "m": 1, "cm": 0.01, "[in_i]": 0.0254, "[ft_i]": 0.3048}
-_MASSES = ("kg", "[lb_av]")
 _FEET, _INCHES = "[ft_i]", "[in_i]"
+# Each unit's size in kilograms or metres.
+_MASSES = {unit: float(GRAMS[unit] / GRAMS["kg"]) for unit in ("kg", "[lb_av]")}
+_SIZES = _MASSES | {unit: float(METRES[unit]) for unit in ("m", "cm", _INCHES, _FEET)}
 _AGREEMENT = 0.02
 
 

@@ -101,10 +101,6 @@ def _with_link_id(_: Json, nodes: Nodes, link_ids: frozenset[str]) -> Nodes:
     return [node for node in nodes if isinstance(data := get_data(node), dict) and data.get("linkId") in link_ids]
 
 
-def _on_values(function: Json) -> Json:
-    return {**function, "fn": lambda context, *sides: function["fn"](context, *map(settled, sides))}
-
-
 def _power(_: Json, nodes: Nodes, exponent: Any) -> Nodes:
     """fhirpathpy's own gives nothing for a negative number or a fractional exponent."""
     if not nodes or exponent == []:
@@ -155,7 +151,6 @@ _MENDED: dict[str, Json] = {
     "avg": _aggregate(lambda numbers: Decimal(sum(numbers)) / len(numbers)),
     "round": {"fn": _round, "arity": {0: [], 1: ["Integer"]}},
     "power": {**invocation_registry["power"], "fn": _power},
-    **{name: _on_values(invocation_registry[name]) for name in ("floor", "ceiling", "truncate", "div")},
     "extension": {**invocation_registry["extension"], "fn": _extension},
     "exists": _keeping_focus({**invocation_registry["exists"], "fn": _exists}),
     "all": _keeping_focus({**invocation_registry["all"], "fn": _all}),

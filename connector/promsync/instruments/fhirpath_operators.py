@@ -1,4 +1,4 @@
-"""FHIRPath's comparisons, set operations and conversions, in place of fhirpathpy's."""
+"""FHIRPath's comparisons, arithmetic, set operations and conversions, in place of fhirpathpy's."""
 
 import operator
 from collections.abc import Callable
@@ -131,6 +131,10 @@ def _converts(convert: Callable[[Nodes], Nodes]) -> Callable[[Nodes], Nodes]:
     return lambda nodes: [bool(convert(nodes))] if nodes else []
 
 
+def _cut(name: str) -> Callable[..., Nodes]:
+    return lambda *sides: _library(name, *map(settled, sides))
+
+
 def _remainder(number: Any, divisor: Any) -> Nodes:
     """With the sign of the number, where Python's has the divisor's."""
     return [Decimal(settled(number)) % Decimal(settled(divisor))] if divisor else []
@@ -157,6 +161,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "skip": lambda nodes, count: nodes[max(0, int(count)) :],
     **{name: _shift(name) for name in "+-"},
     "mod": _remainder,
+    **{name: _cut(name) for name in ("floor", "ceiling", "truncate", "div")},
     **{f"to{kind}": convert for kind, convert in _CONVERSIONS.items()},
     **{f"convertsTo{kind}": _converts(convert) for kind, convert in _CONVERSIONS.items()},
 }

@@ -9,15 +9,10 @@ from fhirpathpy.engine.nodes import FP_DateTime, FP_Quantity, FP_Time
 from fhirpathpy.engine.util import get_data, is_number
 
 from promsync.instruments.extensions import WEIGHTS
+from promsync.instruments.units import GRAMS, METRES, SECONDS
 
 _MOMENT_TYPES = ("date", "dateTime", "instant", "time")
 _ZONE = re.compile(r"(?<=:\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)$")
-# UCUM's exact factors. Months and years are left out, since the calendar's are not UCUM's.
-_FACTORS = (
-    {"mg": "0.001", "g": "1", "kg": "1000", "[oz_av]": "28.349523125", "[lb_av]": "453.59237"},
-    {"mm": "0.001", "cm": "0.01", "m": "1", "[in_i]": "0.0254", "[ft_i]": "0.3048"},
-    {"ms": "0.001", "s": "1", "min": "60", "h": "3600", "d": "86400", "wk": "604800"},
-)
 
 
 class UnsureError(Exception):
@@ -44,9 +39,9 @@ class Amount(NamedTuple):
     def converted(self, unit: str) -> Decimal:
         if unit == self.unit:
             return self.value
-        for factors in _FACTORS:
-            if unit in factors and self.unit in factors:
-                return self.value * Decimal(factors[self.unit]) / Decimal(factors[unit])
+        for sizes in (GRAMS, METRES, SECONDS):
+            if unit in sizes and self.unit in sizes:
+                return self.value * sizes[self.unit] / sizes[unit]
         raise UnsureError("it needs a conversion between units that is not known here")
 
 
@@ -72,9 +67,7 @@ def typed(node: Any) -> Any:
         return Moment(value, kind == "time")
     if isinstance(value, FP_Quantity):
         unit = FP_Quantity.timeUnitsToUCUM.get(value.unit, value.unit).strip("'")
-        return Amount(
-            Decimal(value.value), unit if unit in _FACTORS[-1] or "'" in value.unit else value.unit.rstrip("s")
-        )
+        return Amount(Decimal(value.value), unit if unit in SECONDS or "'" in value.unit else value.unit.rstrip("s"))
     if kind == "Quantity" and "value" in value and "comparator" not in value:
         return Amount(Decimal(get_data(value["value"])), value.get("code") or value.get("unit") or "1")
     return value

@@ -13,6 +13,7 @@ from fhirpathpy.parser.generated.FHIRPathParser import FHIRPathParser
 from promsync.errors import InputError
 from promsync.instruments.extensions import Json
 
+# An escaped backslash stays escaped, or it would start another escape.
 _ESCAPE = re.compile(r"\\(?:u(?!005[Cc])([0-9A-Fa-f]{4})|.)")
 
 
